@@ -9,6 +9,10 @@ from dkiscale.base.errors import InputError
 class SeveralProblems(InputError):
     """Its arguments are the messages."""
 
+    def __init__(self, *messages: str) -> None:
+        super().__init__(messages[0])
+        self.args = messages
+
     def __str__(self) -> str:
         return "\n".join(self.args)
 
@@ -17,7 +21,8 @@ class Problems:
     def __init__(self) -> None:
         self.messages: list[str] = []
 
-    def add(self, message: str) -> None:
+    def add(self, code: str, file: object = "", cause: str = "", remedy: str = "") -> None:
+        message = str(InputError(code, file, cause, remedy))
         if message not in self.messages:
             self.messages.append(message)
 

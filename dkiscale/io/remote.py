@@ -43,7 +43,7 @@ _NETWORK_ERRORS = {
 _S3_ADVICE = "Check the URL, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
 
 
-class ServiceError(OSError, WorkError):
+class ServiceError(WorkError, OSError):
     """An object store stayed out of reach, or would not do what was asked."""
 
 

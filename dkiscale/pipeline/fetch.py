@@ -109,7 +109,6 @@ def mirror_in(scratch: Path) -> Iterator[Mirror]:
         try:
             yield mirror
         except InputError as error:
-            error.args = (mirror.with_urls(str(error)),)
-            raise
+            raise InputError(mirror.with_urls(str(error))) from error.__cause__
         finally:
             warnings.showwarning = show
