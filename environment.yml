@@ -13,7 +13,7 @@ dependencies:
   - lazy-loader>=0.4
   - matplotlib-base>=3.9
   - nibabel>=5.3
-  - numba>=0.62
+  - numba>=0.62,<0.69
   - numcodecs>=0.16
   - numpy>=2.0
   - pandas>=2.2

@@ -5,9 +5,8 @@ COPY pyproject.toml README.md LICENSE /opt/dkiscale/
 COPY dkiscale /opt/dkiscale/dkiscale
 RUN pip install --no-cache-dir "/opt/dkiscale[all]" && useradd --create-home --uid 1000 dkiscale
 
-# Kernels are compiled for the processor that runs them, so the image holds none. This folder is
-# writable whichever user the container runs as.
-ENV DKISCALE_CACHE_DIR=/tmp/dkiscale-kernels
+# Kernels are compiled for the processor that runs them, so the image holds none. Each user's go to
+# their own cache folder.
 USER 1000
 WORKDIR /home/dkiscale
 ENTRYPOINT ["dkiscale"]

@@ -11,7 +11,7 @@ import numba
 from llvmlite.binding import Linkage
 from numba.core import codegen, compiler
 
-from dkiscale.base.kernel_cache import KernelCache
+from dkiscale.base.kernel_cache import KernelCache, can_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,10 +43,12 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk.
 
     Never pass it a jitted function as an argument, or make it in a closure: the cache tells
-    kernels apart by name and argument types alone.
+    kernels apart by name and argument types alone. A kernel defined outside the package is
+    compiled afresh in each process.
     """
     dispatcher: Any = numba.njit(pipeline_class=_KernelCompiler, **_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)
+    if can_cache(function):
+        dispatcher._cache = KernelCache(function)
     return cast("Function", dispatcher)
 
 

@@ -4,6 +4,8 @@ numba's own cache misses edits to a callee in another file, and shares one index
 processes, which a crash or a race can damage. Here each kernel and signature has one
 checksummed file, named by a hash of the processor, the compiler and every source file that
 the kernel's module imports. A file that cannot be read is compiled and written again.
+
+This and `jit.py` use numba's private interface, which is why `pyproject.toml` caps its version.
 """
 
 import contextlib
@@ -18,6 +20,7 @@ import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from stat import S_IWGRP, S_IWOTH
 from typing import Any
 
 import numba
@@ -27,35 +30,53 @@ from numba.core.runtime import rtsys
 
 from dkiscale.base.progress import advance, notice
 
-_PACKAGE_PARENT = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (dkiscale[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def _trusted(status: os.stat_result) -> bool:
+    """Cached files are executed, so only this user and root may be able to change them."""
+    return status.st_uid in (0, os.geteuid()) and not status.st_mode & (S_IWGRP | S_IWOTH)
 
 
 @cache
 def cache_folder() -> Path | None:
-    """The first folder that can hold the cache; None if there is none."""
+    """The first folder that can hold a cache which is this user's alone; None if there is none."""
     chosen = os.environ.get("DKISCALE_CACHE_DIR")
-    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    usual = Path(chosen or Path(home or os.path.expanduser("~/.cache")) / "dkiscale")
+    home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    usual = Path(os.path.expanduser(chosen or f"{home}/dkiscale"))
     with contextlib.suppress(OSError):
-        usual.mkdir(parents=True, exist_ok=True)
+        usual.mkdir(0o755, parents=True, exist_ok=True)
         # A chosen folder may be read-only, having been filled when an image was built.
-        if chosen or os.access(usual, os.W_OK):
+        if _trusted(usual.stat()) and (chosen or os.access(usual, os.W_OK)):
             return usual
-    # Cached files are executed, so one in a shared place must belong to this user alone.
-    if hasattr(os, "getuid"):
+    for shared in (lambda: usual, tempfile.gettempdir):
         with contextlib.suppress(OSError):
-            spare = Path(tempfile.gettempdir()) / f"dkiscale-kernels-{os.getuid()}"
-            spare.mkdir(mode=0o700, exist_ok=True)
-            status = spare.lstat()
-            if status.st_uid == os.getuid() and not status.st_mode & 0o077:
-                return spare
+            own = Path(shared(), f"dkiscale-kernels-{os.geteuid()}")
+            own.mkdir(0o700, exist_ok=True)
+            # A link, which anybody may have left there, counts as writable by all.
+            if _trusted(own.lstat()) and os.access(own, os.W_OK):
+                return own
     return None
+
+
+def _read_trusted(path: Path) -> bytes:
+    """Judges the file once it is open, so that it cannot be swapped after the check."""
+    with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW), "rb") as file:
+        if not _trusted(os.fstat(file.fileno())):
+            raise PermissionError(path)
+        return file.read()
+
+
+def can_cache(function: Callable[..., Any]) -> bool:
+    """Only within the package can we see all the source that a kernel is compiled from."""
+    file = getattr(sys.modules.get(function.__module__), "__file__", None)
+    return file is not None and Path(file).is_relative_to(_PACKAGE)
 
 
 @cache
 def _source(module: str) -> str:
-    stem = _PACKAGE_PARENT.joinpath(*module.split("."))
+    stem = _PACKAGE.parent.joinpath(*module.split("."))
     for path in (stem.with_suffix(".py"), stem / "__init__.py"):
         if path.is_file():
             return path.read_text(encoding="utf-8")
@@ -101,7 +122,7 @@ class KernelCache(caching.NullCache):
         path = self._path(sig, target_context)
         if path is not None:
             with contextlib.suppress(OSError, zlib.error):
-                parts = pickle.loads(zlib.decompress(path.read_bytes()))
+                parts = pickle.loads(zlib.decompress(_read_trusted(path)))
                 # numba's cache would load its whole compiler here, which takes 0.25 s.
                 # Finished code needs only the run-time library.
                 rtsys.initialize(target_context)
@@ -116,7 +137,8 @@ class KernelCache(caching.NullCache):
             return
         partial = path.with_suffix(f".{uuid.uuid4().hex}")
         try:
-            partial.write_bytes(zlib.compress(serialize.dumps(cres._reduce()), 1))
+            with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644), "wb") as file:
+                file.write(zlib.compress(serialize.dumps(cres._reduce()), 1))
             partial.replace(path)
         except OSError:  # A full or read-only cache costs time, never a result.
             with contextlib.suppress(OSError):

@@ -3,8 +3,12 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
 
 import dkiscale
+from dkiscale.base import kernel_cache
 
 PROGRAM = """
 import numpy as np
@@ -53,6 +57,59 @@ def test_cache_survives_races_damage_and_edits_to_callees(tmp_path):
     assert run() == [["3.0", "compiled"]]
     assert run() == [["3.0", "cached"]]
 
+    file.chmod(0o666)
+    assert run() == [["3.0", "compiled"]]
+    assert not file.stat().st_mode & 0o022
+
     callee = package / "math" / "eigen.py"
     callee.write_text(callee.read_text().replace("_SWEEPS = 5", "_SWEEPS = 0"))
     assert run() == [["2.0", "compiled"]]
+
+
+OUTSIDE = """
+from dkiscale.base.jit import kernel
+from constants import FACTOR
+@kernel
+def scaled(x):
+    return FACTOR * x
+"""
+
+
+@pytest.mark.parametrize("name", ["__main__", "my_module", "dkiscale.my_plugin"])
+def test_a_kernel_outside_the_package_follows_edits(name, monkeypatch):
+    for factor in (2, 3):
+        monkeypatch.setitem(sys.modules, "constants", SimpleNamespace(FACTOR=factor))
+        space = {"__name__": name}
+        exec(OUTSIDE, space)
+        assert space["scaled"](5) == 5 * factor
+
+
+@pytest.fixture
+def folder_for(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
+    def find(chosen):
+        monkeypatch.setenv("DKISCALE_CACHE_DIR", str(chosen))
+        return kernel_cache.cache_folder.__wrapped__()
+
+    return find
+
+
+@pytest.mark.parametrize("mode", [0o775, 0o757, 0o1777])
+def test_a_folder_that_others_can_write_holds_a_private_one(tmp_path, folder_for, mode):
+    shared, name = tmp_path / "shared", f"dkiscale-kernels-{os.geteuid()}"
+    assert folder_for(shared) == shared
+    shared.chmod(mode)
+    assert folder_for(shared) == shared / name
+    assert not (shared / name).stat().st_mode & 0o077
+    (shared / name).chmod(mode)
+    assert folder_for(shared) == tmp_path / name
+    (tmp_path / name).rmdir()
+    (tmp_path / name).symlink_to(tmp_path)
+    assert folder_for(shared) is None
+
+
+@pytest.mark.parametrize(("owner", "trusted"), [(0, True), (1000, True), (1001, False)])
+def test_only_the_user_and_root_are_trusted(owner, trusted, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    assert kernel_cache._trusted(SimpleNamespace(st_uid=owner, st_mode=0o755)) == trusted
