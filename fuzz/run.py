@@ -35,7 +35,7 @@ with atheris.instrument_imports(include=["dkiscale"]):
     from dkiscale.io.location import locate
     from dkiscale.io.nifti_input import open_image, stream_voxels, verify_length
     from dkiscale.io.scan_files import Reading
-    from dkiscale.io.series import read_echo_time
+    from dkiscale.io.sidecars import merge_sidecars
     from dkiscale.io.storage import Folder
     from dkiscale.io.store_format import read_manifest
 
@@ -77,7 +77,7 @@ def options(choice: int, content: bytes) -> None:
     name = ("sidecar", "exclude", "flip", "b_units")[choice & 3]
     if name == "sidecar":
         FIRST.write_bytes(content)
-        read_echo_time(FIRST)
+        merge_sidecars([FIRST]).echo_time()
     else:
         reading = Reading(**{name: content.decode(errors="surrogateescape")})
         assert Reading(**reading.chosen()) == reading

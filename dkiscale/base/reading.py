@@ -3,7 +3,7 @@
 # What a b-value in each unit is in s/mm^2.
 B_UNITS = {"s/mm2": 1.0, "ms/um2": 1e3, "s/m2": 1e-6}
 LENGTH_RULES = ("normalise", "scale")
-FRAMES = ("image", "world")
+FRAMES = ("image", "voxel", "world")
 
 MOST_TEXT_BYTES = 4_000_000  # in a gradient table or a sidecar
 MOST_VOLUMES = 20_000

@@ -2,28 +2,23 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 from dkiscale.base.errors import InputError
 from dkiscale.cohort.files import Files, each
-from dkiscale.cohort.matching import Found, Level, find_mask, find_series
-from dkiscale.cohort.names import parse_name, stem_of
+from dkiscale.cohort.matching import Found, Level, find_mask, find_series, find_witnesses, level_of
+from dkiscale.cohort.names import stem_of
 from dkiscale.cohort.protocols import protocol_of
 from dkiscale.cohort.scans import Cohort, Scan
 from dkiscale.cohort.selection import Selection
-from dkiscale.io.location import Location
+from dkiscale.io.location import Location, locate
 from dkiscale.io.nifti_input import read_header
 
 # A series this short, with one shell at most, was acquired to correct distortion.
 _SHORT_VOLUMES = 15
 # Fewer weighted volumes than a diffusion tensor needs do not make a shell worth joining.
 _LEAST_JOINED = 6
-
-
-def _level(folder: str, names: Sequence[str]) -> Level:
-    parsed = ((name, parse_name(name)) for name in names if "." in name[1:] and name[0] != ".")
-    return [Found(f"{folder}/{name}", parts) for name, parts in parsed if parts]
 
 
 def _skip(image: Found, reason: str) -> Scan:
@@ -76,7 +71,7 @@ def _order(image: Found) -> list[tuple[str, str]]:
     return [(k, v.zfill(9) if v.isdigit() else v) for k, v in image.name.entities.items()]
 
 
-def _scan(stem: str, images: list[Found], levels: list[Level]) -> Scan:
+def _scan(stem: str, images: list[Found], levels: list[Level], files: Files) -> Scan:
     images = sorted(images, key=_order)
     seen: dict[str, str] = {}
     try:
@@ -84,15 +79,22 @@ def _scan(stem: str, images: list[Found], levels: list[Level]) -> Scan:
             other = seen.setdefault(stem_of(image.name.entities), image.path)
             if other != image.path:
                 raise InputError(
-                    f"{other} and {image.path} would have the same outputs. Remove one, or "
-                    "choose between them with --bids-filter-file."
+                    "same-outputs",
+                    "",
+                    f"{other} and {image.path} would have the same outputs.",
+                    "Remove one, or choose between them with --bids-filter-file.",
                 )
         if len({image.name.entities.get("desc") for image in images}) > 1:
             raise InputError(
-                f"{images[0].path}: would be joined with series that were processed differently. "
-                "Choose one kind with --bids-filter-file."
+                "mixed-processing",
+                images[0].path,
+                "would be joined with series that were processed differently.",
+                "Choose one kind with --bids-filter-file.",
             )
-        series = tuple(find_series(image, levels) for image in images)
+        series = tuple(
+            find_series(image, levels)._replace(witnesses=find_witnesses(locate(image.path), files))
+            for image in images
+        )
         return Scan(stem, stem, series, find_mask(images, levels[-1]))
     except InputError as error:
         return Scan(stem, stem, problem=str(error))
@@ -112,7 +114,7 @@ def _dwi_folder(
     folder: str, place: dict[str, str], above: list[Level], files: Files, selection: Selection
 ) -> Iterator[Scan]:
     names = files.names(folder)
-    levels = [*above, _level(folder, names)]
+    levels = [*above, level_of(folder, names)]
     images, understood = [], set()
     for image in levels[-1]:
         entities = image.name.entities
@@ -141,7 +143,7 @@ def _dwi_folder(
         name = scan.name + "_dwi" * (scan.name in groups)  # Joining may have taken its name.
         yield Scan(name, name, skipped=scan.skipped)
     for stem, members in groups.items():
-        yield _scan(stem, members, levels)
+        yield _scan(stem, members, levels, files)
 
 
 def _visit(
@@ -149,12 +151,12 @@ def _visit(
 ) -> Iterator[Scan]:
     """The scans of a subject's or a session's folder."""
     names = files.names(folder)
-    levels = [*above, _level(folder, names)]
+    levels = [*above, level_of(folder, names)]
     for name in names:
         if name == "dwi":
             yield from _dwi_folder(f"{folder}/dwi", place, levels, files, selection)
         elif name == "fmap":
-            for image in _level(f"{folder}/fmap", files.names(f"{folder}/fmap")):
+            for image in level_of(f"{folder}/fmap", files.names(f"{folder}/fmap")):
                 is_series = image.name.is_image and image.name.suffix == "epi"
                 if is_series and selection.takes(image.name.entities):
                     yield _skip(image, "A field map.")
@@ -194,10 +196,12 @@ def find_in_bids(root: Location, selection: Selection, files: Files) -> Cohort:
     subjects = [name for name in names if name.startswith("sub-") and "." not in name]
     if not subjects:
         raise InputError(
-            f"{root}: has no sub-* folder, so it is not a BIDS dataset. Give the folder that "
-            "holds the subjects, or a table with the columns scan and dwi."
+            "not-bids",
+            root,
+            "has no sub-* folder, so it is not a BIDS dataset.",
+            "Give the folder that holds the subjects, or a table with the columns scan and dwi.",
         )
-    top = _level(str(root), [name for name in names if "dwi." in name])
+    top = level_of(str(root), [name for name in names if "dwi." in name])
     chosen = [name for name in subjects if selection.takes_subject(name[4:])]
     found = each(lambda n: _subject(str(root), n, top, files, selection), chosen, not root.local)
     scans = [scan for of_subject in found for scan in of_subject]

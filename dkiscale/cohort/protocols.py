@@ -1,16 +1,19 @@
-"""A quick look at b-values, enough to plan with. Fitting reads them properly."""
+"""A quick look at b-values, enough to plan with."""
 
-import re
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from dkiscale.base.errors import InputError
+from dkiscale.base.reading import B_UNITS
 from dkiscale.cohort.scans import Series
 from dkiscale.io.location import locate
+from dkiscale.io.table_formats import bvals_in, interpret
+from dkiscale.io.table_text import parse_table, read_text
 from dkiscale.math.scheme import Scheme
 
-_LARGEST_TABLE_BYTES = 1_000_000
 # With a coarser step, b=750 would lie on a boundary, and jitter would split one protocol in two.
 _STEP = 50
 
@@ -23,13 +26,16 @@ class Protocol(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _parse(content: bytes) -> Protocol | None:
+def _parse(text: str, is_grad: bool) -> Protocol | None:
     try:
-        bvals = np.array(re.findall(r"[^\s,;]+", content.decode("utf-8-sig")), float)
+        table = parse_table(text)
+        written = interpret(table, None, Path()) if is_grad else None
     except ValueError:
         return None
-    if not len(bvals) or not np.isfinite(bvals).all():
+    bvals = written.bvals * B_UNITS[written.b_units or "s/mm2"] if written else bvals_in(table)
+    if max(bvals.shape) != bvals.size or not np.isfinite(bvals).all():
         return None
+    bvals = bvals.ravel()
     scheme = Scheme(bvals, np.zeros((len(bvals), 3)))
     weighted = int((~scheme.baselines).sum())
     return Protocol(len(bvals), weighted, scheme.shell_count, describe_protocol(scheme))
@@ -46,14 +52,12 @@ def describe_protocol(scheme: Scheme) -> str:
 
 def protocol_of(series: Series) -> Protocol | None:
     """None if the b-values cannot be read."""
-    bval = series.bval or next((p for p in series.beside if p.endswith(("bval", "bvals"))), None)
-    if bval is None:
+    beside = (path for path in series.beside if "bval" in path.lower()[-8:])
+    path = series.grad or series.bval or next(beside, None)
+    if path is None:
         return None
-    file = locate(bval)
+    file = locate(path)
     try:
-        status = file.stat()
-        # A pipe has no size, and reading it would never end.
-        readable = status is not None and 0 < status.size < _LARGEST_TABLE_BYTES
-        return _parse(file.read_bytes()) if readable else None
-    except OSError:
+        return _parse(read_text(file, ""), bool(series.grad))
+    except (InputError, OSError):
         return None

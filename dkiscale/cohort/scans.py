@@ -13,6 +13,8 @@ class Series(NamedTuple):
     grad: str | None = None
     sidecars: tuple[str, ...] = ()
     beside: tuple[str, ...] = ()  # tables that reading may find by itself, when none is named
+    witnesses: tuple[str, ...] = ()  # files that tell which axes a .bvec file is in
+    inherited: bool = False  # whether the tables were found, not chosen
 
 
 @dataclass(frozen=True, slots=True)

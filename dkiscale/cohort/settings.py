@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import Any
 
 from dkiscale.base.errors import InputError
-from dkiscale.cohort.scans import Scan
+from dkiscale.cohort.scans import Scan, Series
 from dkiscale.cohort.selection import Words, split_words
 from dkiscale.io.location import locate
 from dkiscale.io.scan_files import AUTO_MASK, Reading
+from dkiscale.io.sidecars import SLICE_KEY, merge_sidecars
 from dkiscale.pipeline.recipe import Recipe
 
 # Raise this with any change that alters a result. Scans fitted before it are then fitted again;
@@ -71,6 +72,7 @@ class Settings:
                     bval=self.bval or (None if self.grad else one.bval),
                     bvec=self.bvec or (None if self.grad else one.bvec),
                     grad=self.grad,
+                    inherited=False,
                 )
                 for one in scan.series
             ]
@@ -79,6 +81,21 @@ class Settings:
         if self.mask and not (self.mask == AUTO_MASK and scan.mask):
             scan = dataclasses.replace(scan, mask=self.mask)
         return scan
+
+    def _deciding(self, series: Series) -> dict[str, str]:
+        """By role, the files that settle the series' axes. No others may outdate a scan."""
+        paths = {}
+        if not series.grad and not self.reading.grad_frame:
+            for path in series.witnesses:
+                paths["b" if path.endswith(".b") else "description"] = path
+            if "b" in paths and series.inherited:
+                paths.pop("description", None)
+        denoising = self.recipe.denoising
+        if denoising.denoise and not denoising.slice_axis and "gibbs" in denoising.plan().steps:
+            sidecar = merge_sidecars(map(locate, series.sidecars))
+            if str(sidecar.fields.get(SLICE_KEY) or "k").strip("+-") != "k":
+                paths["sidecar"] = str(sidecar.origins[SLICE_KEY])
+        return paths
 
     def inputs(self, scan: Scan) -> dict[str, str]:
         """By role, each file whose content decides the scan's results."""
@@ -92,6 +109,7 @@ class Settings:
                 while paths.get(role):
                     role += "+"
                 paths[role] = path
+            paths |= {role + ending: path for role, path in self._deciding(series).items()}
         paths |= {"mask": None if scan.mask == AUTO_MASK else scan.mask, **self.recipe.files()}
         paths["grad_dev"] = scan.grad_dev or paths.get("grad_dev")
         return {role: path for role, path in paths.items() if path}

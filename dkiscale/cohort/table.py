@@ -9,9 +9,12 @@ from pathlib import Path
 
 from dkiscale.base.errors import InputError
 from dkiscale.cohort.files import Files
+from dkiscale.cohort.matching import find_witnesses
 from dkiscale.cohort.names import stem_from_text
 from dkiscale.cohort.scans import Cohort, Scan, Series
 from dkiscale.cohort.selection import Selection
+from dkiscale.io.gradients import possible_tables
+from dkiscale.io.inheritance import inherited
 from dkiscale.io.location import Location, is_url, locate
 from dkiscale.io.paths import image_stem
 from dkiscale.io.scan_files import AUTO_MASK
@@ -22,12 +25,6 @@ _PER_SCAN = ("mask", "grad_dev", "labels")
 _PLURALS = {"bvals": "bval", "bvecs": "bvec"}
 _EASILY_MISNAMED = ("bval", "bvec", "mask", "grad_dev")
 _FILE = re.compile(r"\.(nii|img|hdr|txt)|bval|bvec", re.IGNORECASE)
-# Every name under which reading may find a table by itself.
-_TABLE_ENDINGS = (
-    *(".b", ".eddy_rotated_bvecs", ".nii.eddy_rotated_bvecs", ".nii.gz.eddy_rotated_bvecs"),
-    *(".bval", ".bvals", ".BVAL", ".bval.txt", "_bvals"),
-    *(".bvec", ".bvecs", ".BVEC", ".bvec.txt", "_bvecs"),
-)
 _PAIR_ENDINGS = (".hdr", ".img", ".hdr.gz", ".img.gz")
 # What a spreadsheet makes of a long number; its last digits are lost.
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d+")
@@ -53,13 +50,18 @@ def _series(row: Row, folder: Location, files: Files) -> Series:
     assert dwi is not None
     home = os.path.dirname(dwi)
     stem = f"{home}/{image_stem(Path(dwi))}"
-    candidates = []
+    image, candidates = locate(dwi), []
+
+    def exists(path: Location) -> bool:
+        return files.exists(str(path))
+
     if not grad and not (bval and bvec):
-        candidates = [*(stem + end for end in _TABLE_ENDINGS), f"{home}/bvals", f"{home}/bvecs"]
+        candidates = [str(path) for path in possible_tables(image, exists)]
     if dwi.endswith(_PAIR_ENDINGS):
         candidates += [stem + end for end in _PAIR_ENDINGS if stem + end != dwi]
-    sidecars = tuple(filter(files.exists, [f"{stem}.json"]))
-    return Series(dwi, bval, bvec, grad, sidecars, tuple(filter(files.exists, candidates)))
+    sidecars = tuple(map(str, inherited(image, "json", exists)))
+    beside = tuple(filter(files.exists, candidates))
+    return Series(dwi, bval, bvec, grad, sidecars, beside, find_witnesses(image, files))
 
 
 def _scan(name: str, stem: str, rows: list[Row], table: Location, files: Files) -> Scan:

@@ -59,13 +59,6 @@ def _still_valid(job: Job, out: Location, mirror: Mirror) -> tuple[Record | None
     return now, now == record
 
 
-def _sidecar(paths: tuple[str, ...], mirror: Mirror) -> Path | None:
-    """Reading takes one sidecar, for its echo time: the nearest that has one."""
-    nearest_first = [path for path in map(mirror.path_of, paths[::-1]) if path.is_file()]
-    timed = (path for path in nearest_first if b'"EchoTime"' in path.read_bytes())
-    return next(timed, nearest_first[0] if nearest_first else None)
-
-
 def open_scan(scan: Scan, settings: Settings, mirror: Mirror) -> tuple[NiftiSource, Recipe]:
     """Check all that can be checked without reading the signal."""
     local = {role: mirror.path_of(path) for role, path in settings.inputs(scan).items()}
@@ -74,9 +67,11 @@ def open_scan(scan: Scan, settings: Settings, mirror: Mirror) -> tuple[NiftiSour
         for paths in ([getattr(s, role) for s in scan.series] for role in ("bval", "bvec", "grad"))
     )
     images = tuple(mirror.path_of(series.dwi) for series in scan.series)
-    sidecars = tuple(_sidecar(series.sidecars, mirror) for series in scan.series)
-    mask = local.get("mask", scan.mask)
-    source = NiftiSource(ScanFiles(images, bval, bvec, mask, settings.reading, grad, sidecars))
+    for series in scan.series:  # Reading looks for them around the image.
+        for path in series.sidecars:
+            mirror.path_of(path)
+    mask, inherited = local.get("mask", scan.mask), scan.series[0].inherited
+    source = NiftiSource(ScanFiles(images, bval, bvec, mask, settings.reading, grad, inherited))
     recipe = settings.recipe.with_files({role: str(path) for role, path in local.items()})
     recipe.check(source)
     return source, recipe

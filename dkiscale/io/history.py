@@ -1,16 +1,13 @@
 """What an image's header, name and JSON sidecar tell of its earlier processing."""
 
-import json
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from dkiscale.io.nifti_header import read_description
-from dkiscale.io.paths import image_stem
 
 _OWN_DESCRIPTION = re.compile(r"dkiscale \S+ dwi\+([a-z+-]+)")
-_LARGEST_SIDECAR_BYTES = 10_000_000
 _COMMANDS = {
     "dwidenoise": "mppca",
     "mrdegibbs": "gibbs",
@@ -25,22 +22,9 @@ def described_as(steps: Iterable[str]) -> str:
     return "+".join(["dwi", *dict.fromkeys(steps)])
 
 
-def _sidecar(image: Path) -> dict[str, Any]:
-    """A sidecar only ever adds a warning, so one that cannot be read is passed over."""
-    path = image.with_name(f"{image_stem(image)}.json")
-    try:
-        if not path.is_file() or path.stat().st_size > _LARGEST_SIDECAR_BYTES:
-            return {}
-        fields = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError):
-        return {}
-    return fields if isinstance(fields, dict) else {}
-
-
-def _clues(image: Path) -> Iterator[tuple[str, str]]:
+def _clues(image: Path, fields: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if re.search(r"desc-preproc|eddy[_-]corrected", image.name):
         yield "interpolation", "its name shows"
-    fields = _sidecar(image)
     for command, step in _COMMANDS.items():
         if re.search(rf"\b{command}\b", str(fields.get("command_history", ""))):
             yield step, f"{command} in its sidecar shows"
@@ -54,13 +38,13 @@ def _clues(image: Path) -> Iterator[tuple[str, str]]:
         yield "partial Fourier", "its sidecar shows"
 
 
-def add_history(attrs: dict[str, Any], images: Iterable[Path]) -> None:
-    """Note in a scan's attributes what has been done to any of its images."""
-    for image in images:
+def add_history(attrs: dict[str, Any], images: Iterable[tuple[Path, dict[str, Any]]]) -> None:
+    """Note in a scan's attributes what was done to its images, each given with its sidecar."""
+    for image, fields in images:
         if own := _OWN_DESCRIPTION.match(read_description(image)):
             steps = attrs["options"].setdefault("denoise", [])
             steps += [step for step in own[1].split("+") if step not in steps]
             if "rician" in steps:
                 attrs["options"]["rician_corrected"] = True
-        for step, evidence in _clues(image):
+        for step, evidence in _clues(image, fields):
             attrs.setdefault("earlier_processing", {}).setdefault(step, evidence)

@@ -20,7 +20,8 @@ from dkiscale.io.mask import read_mask
 from dkiscale.io.nifti_input import NiftiImage
 from dkiscale.io.paths import describe_file
 from dkiscale.io.scan_files import ScanFiles
-from dkiscale.io.series import Series, joined, read_series
+from dkiscale.io.series import Series, joined, joined_sidecar, read_series
+from dkiscale.io.sidecars import kept_fields
 from dkiscale.math.scheme import Scheme
 
 
@@ -49,6 +50,7 @@ class CheckedScan:
     table_name: str
     mask: Array | None
     attrs: dict[str, Any]
+    sidecar: dict[str, Any]
 
     @property
     def grid(self) -> Grid:
@@ -74,8 +76,10 @@ def _join_schemes(found: Inspection, schemes: list[Scheme], files: ScanFiles) ->
     directions = np.concatenate([scheme.directions for scheme in schemes])
     if len(bvals) > MOST_VOLUMES:
         raise InputError(
-            f"{found.table_name}: {len(bvals):,} volumes in all, and the limit is "
-            f"{MOST_VOLUMES:,}. Join fewer series."
+            "too-many-volumes",
+            found.table_name,
+            f"{len(bvals):,} volumes in all, and the limit is {MOST_VOLUMES:,}.",
+            "Join fewer series.",
         )
     exclude = [int(volume) for volume in files.reading.exclude or ()]
     kept = kept_volumes(Scheme(bvals, directions), exclude, files.reading.max_b, files.images[0])
@@ -90,11 +94,13 @@ def inspect_scan(files: ScanFiles) -> Inspection:
     first_volume, joining = 0, len(files.images) > 1
     with problems.caught():
         for named in files.series():
-            series = read_series(named, files.reading, first_volume, joining, problems, warnings)
+            series = read_series(
+                named, files.reading, first_volume, joining, problems, warnings, files.inherited
+            )
             first_volume += series.image.volumes if series.image else 0
             found.series.append(series)
     found.series = joined(found.series, problems)
-    tables = (one.paths.get("grad") or one.paths.get("bval") for one in found.series)
+    tables = (one.paths.get("bval") or one.paths.get("grad") for one in found.series)
     found.table_name = " + ".join(dict.fromkeys(str(path) for path in tables if path))
     schemes = [one.scheme for one in found.series if one.scheme]
     if schemes and len(schemes) == len(found.series):
@@ -130,8 +136,13 @@ def check_scan(files: ScanFiles) -> CheckedScan:
     images = tuple(one.image for one in found.series if one.image)
     attrs = new_record(_inputs(found.series, files), found.warnings)
     attrs["options"] = files.reading.chosen()
-    add_history(attrs, [image.path for image in images])
+    add_history(attrs, [(one.image.path, one.sidecar) for one in found.series if one.image])
+    sidecar = joined_sidecar(found.series)
+    if acquisition := kept_fields(sidecar):
+        attrs["acquisition"] = acquisition
     left_out = np.setdiff1d(np.arange(sum(image.volumes for image in images)), found.kept)
     if len(left_out):
         attrs["options"]["excluded_volumes"] = left_out.tolist()
-    return CheckedScan(files, images, found.kept, found.scheme, found.table_name, found.mask, attrs)
+    return CheckedScan(
+        files, images, found.kept, found.scheme, found.table_name, found.mask, attrs, sidecar
+    )

@@ -102,13 +102,14 @@ def open_dwi(
             and `grad` are lists too, in which None leaves a series to its default.
         bval: FSL's b-values. By default the .bval file beside the image.
         bvec: FSL's vectors. By default the .bvec file beside the image.
-        grad: In their place, an MRtrix3, RAS+B, Camino or b-scaled table.
+        grad: In their place, an MRtrix3, RAS+B, Camino, b-scaled or b-matrix table.
         mask: A NIfTI mask of the same voxels, or "auto" to make one. By default every voxel is
             processed, and `fit_flags` marks the background.
         b_units: The table's units: "s/mm2" (the default), "ms/um2" or "s/m2".
         vector_length: For vectors that are not of unit length: "normalise" keeps b, and "scale"
             multiplies it by the squared length.
-        grad_frame: The axes of the table's vectors, "image" or "world". By default its format's.
+        grad_frame: The axes of the table's vectors, "image", "voxel" or "world". By default
+            its format's.
         flip: Components of the table to negate, such as "x" or "x,z".
         max_b: Leave out the shells above this, in s/mm^2.
         exclude: Volumes to leave out, counting from 0: numbers, or text such as "3,17-20".

@@ -29,8 +29,10 @@ def _parse_volumes(given: str | int | Sequence[int]) -> tuple[int, ...]:
         first, last = (int(match[1]), int(match[2] or match[1])) if match else (1, 0)
         if not first <= last < MOST_VOLUMES:
             raise InputError(
-                f"--exclude: {part[:30]!r} is not a volume or a rising range of them. Write, for "
-                "example, 3,17-20; volumes count from 0."
+                "bad-option",
+                "",
+                f"--exclude: {part[:30]!r} is not a volume or a rising range of them.",
+                "Write, for example, 3,17-20; volumes count from 0.",
             )
         volumes.update(range(first, last + 1))
     return tuple(sorted(volumes))
@@ -38,7 +40,12 @@ def _parse_volumes(given: str | int | Sequence[int]) -> tuple[int, ...]:
 
 def _check_choice(option: str, value: str | None, choices: Sequence[str]) -> None:
     if value is not None and value not in choices:
-        raise InputError(f"{option} {value}: not understood. Choose from {', '.join(choices)}.")
+        raise InputError(
+            "bad-option",
+            "",
+            f"{option} {value}: not understood.",
+            f"Choose from {', '.join(choices)}.",
+        )
 
 
 @dataclass(frozen=True)
@@ -59,7 +66,9 @@ class Reading:
     def __post_init__(self) -> None:
         flip = re.sub(r"[\s,'()\[\]]", "", str(self.flip or "").lower())  # Text, or a list.
         if set(flip) - set("xyz") or len(set(flip)) < len(flip):
-            raise InputError(f"--flip {self.flip}: give x, y or z, or several, such as x,z.")
+            raise InputError(
+                "bad-option", "", f"--flip {self.flip}: give x, y or z, or several, such as x,z."
+            )
         units = self.b_units and self.b_units.replace("^", "").replace("²", "2")
         spelt = {
             "b_units": units and re.sub("[\u00b5\u03bc]", "u", units),
@@ -74,7 +83,9 @@ class Reading:
         _check_choice("--grad-frame", self.grad_frame, FRAMES)
         positive = isinstance(self.max_b, numbers.Real) and 0 < self.max_b < math.inf
         if self.max_b is not None and not positive:
-            raise InputError(f"--max-b {self.max_b!r}: give a positive b-value, in s/mm^2.")
+            raise InputError(
+                "bad-option", "", f"--max-b {self.max_b!r}: give a positive b-value, in s/mm^2."
+            )
 
     def chosen(self) -> dict[str, Any]:
         """The options that were given."""
@@ -89,7 +100,6 @@ class SeriesFiles(NamedTuple):
     bval: Path | None
     bvec: Path | None
     grad: Path | None
-    sidecar: Path | None
 
 
 def _file(name: str, given: Any) -> PathLike | None:
@@ -98,8 +108,10 @@ def _file(name: str, given: Any) -> PathLike | None:
         return None
     if not isinstance(given, str | os.PathLike):
         raise InputError(
-            f"`{name}` takes a file's path, not {type(given).__name__}. Give the path or, for "
-            "what is already in memory, use create_dataset."
+            "bad-option",
+            "",
+            f"`{name}` takes a file's path, not {type(given).__name__}.",
+            "Give the path or, for what is already in memory, use create_dataset.",
         )
     return os.path.expanduser(given) if os.fspath(given).startswith("~") else given
 
@@ -112,8 +124,9 @@ def _listed(paths: Paths) -> list[PathLike | None]:
 class ScanFiles:
     """The files of one scan. Several series are joined in the order given.
 
-    `bval`, `bvec`, `grad` and `sidecar` (JSON) are each absent, or have an entry, which may be
-    None, for each series. `mask` is a file, or the text "auto".
+    `bval`, `bvec` and `grad` are each absent, or have an entry, which may be None, for each
+    series. They are `inherited` if a cohort found them, and the user did not choose them. `mask`
+    is a file, or the text "auto".
     """
 
     dwi: PathLike | Sequence[PathLike]
@@ -122,7 +135,7 @@ class ScanFiles:
     mask: PathLike | None = None
     reading: Reading = field(default_factory=Reading)
     grad: Paths = None
-    sidecar: Paths = None
+    inherited: bool = False
 
     def __post_init__(self) -> None:
         for name in SeriesFiles._fields:
@@ -144,15 +157,17 @@ class ScanFiles:
     def series(self) -> list[SeriesFiles]:
         count = len(self.images)
         if not count:
-            raise InputError("No image was given. Name the diffusion series.")
+            raise InputError("bad-option", "", "No image was given.", "Name the diffusion series.")
         columns = []
         for name in SeriesFiles._fields[1:]:
             given = _listed(getattr(self, name)) or [None] * count
             if len(given) != count:
                 raise InputError(
-                    f"{', '.join(self.images)}: {count} series, but {len(given)} given with "
-                    f"--{name}. Repeat --{name} for each series, in the same order, "
-                    "with - for any that needs none."
+                    "count-mismatch",
+                    ", ".join(self.images),
+                    f"{count} series, but {len(given)} given with --{name}.",
+                    f"Repeat --{name} for each series, in the same order, with - for any that "
+                    "needs none.",
                 )
             columns.append([None if path in (None, "-") else Path(path or "") for path in given])
         return [SeriesFiles(Path(d), *rest) for d, *rest in zip(self.images, *columns, strict=True)]

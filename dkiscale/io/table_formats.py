@@ -9,13 +9,17 @@ import numpy as np
 from dkiscale.base.errors import InputError
 from dkiscale.base.problems import Problems
 from dkiscale.base.types import Array
-from dkiscale.dataset.gradients import LARGEST_B, LENGTH_TOLERANCE, vector_lengths
+from dkiscale.dataset.gradients import LARGEST_B, LENGTH_TOLERANCE, name_volumes, vector_lengths
+from dkiscale.io.b_matrices import TORTOISE, decompose
 from dkiscale.io.table_text import Table, read_table
+from dkiscale.math.scheme import BASELINE_B
 
 _GYROMAGNETIC_RATIO = 2.6751987e8  # of the proton, per second and tesla
 _ANATOMICAL = {"r": (0, 1), "l": (0, -1), "a": (1, 1), "p": (1, -1), "s": (2, 1), "i": (2, -1)}
 _MOST_COLUMNS = 5  # of a table that does not name them
-_GRAD_REMEDY = "Give --grad an MRtrix3, RAS+B, Camino or b-scaled table, with a row per volume."
+_GRAD_REMEDY = (
+    "Give --grad an MRtrix3, RAS+B, Camino, b-scaled or b-matrix table, with a row per volume."
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class WrittenTable:
     frame: str | None = None  # None if the format does not say
     b_units: str | None = None  # likewise
     echo_times: Array | None = None  # seconds
+    not_linear: Array | None = None  # whether each volume's b-matrix is not of rank one
 
 
 def _unit_or_zero(vectors: Array) -> Array:
@@ -56,10 +61,13 @@ def _without_row_numbers(numbers: Array) -> Array:
     return numbers[:, 1:] if numbered else numbers
 
 
-def read_bvals(path: Path) -> Array:
+def bvals_in(table: Table) -> Array:
     """(row, column), as written."""
-    table = read_table(path, "Give FSL's text file of b-values with --bval.")
     return _without_row_numbers(table.numbers)
+
+
+def read_bvals(path: Path) -> Array:
+    return bvals_in(read_table(path, "Give FSL's text file of b-values with --bval."))
 
 
 def _read_vectors(path: Path) -> Array:
@@ -79,8 +87,10 @@ def _square_vectors(numbers: Array, bvals: Array, bvec: Path) -> Array:
         return numbers.T if by_column > by_row else numbers
     if len(bvals) > 1 and not np.array_equal(numbers, numbers.T, equal_nan=True) and bvals.any():
         raise InputError(
-            f"{bvec}: its three vectors could be its rows or its columns. Use FSL's own layout: "
-            "the b-values in one row, and a row each for x, y and z."
+            "ambiguous-table",
+            bvec,
+            "its three vectors could be its rows or its columns.",
+            "Use FSL's own layout: the b-values in one row, and a row each for x, y and z.",
         )
     return numbers.T
 
@@ -94,15 +104,26 @@ def read_fsl_pair(bval: Path, bvec: Path) -> WrittenTable:
         vectors = _read_vectors(bvec)
     problems.refuse()
     if 3 in bvals.shape and 1 in vectors.shape and bvals.size == 3 * vectors.size:
-        raise InputError(f"{bval} holds vectors and {bvec} b-values. Swap --bval and --bvec.")
+        raise InputError(
+            "swapped-tables",
+            "",
+            f"{bval} holds vectors and {bvec} b-values.",
+            "Swap --bval and --bvec.",
+        )
     whole = "A table with both b-values and vectors goes with --grad."
     if 1 not in bvals.shape:
         problems.add(
-            f"{bval}: found {_size(bvals)}. Give --bval the b-values as one row or column. {whole}"
+            "wrong-table-shape",
+            bval,
+            f"found {_size(bvals)}.",
+            f"Give --bval the b-values as one row or column. {whole}",
         )
     if 3 not in vectors.shape:
         problems.add(
-            f"{bvec}: found {_size(vectors)}. Give --bvec three rows or three columns. {whole}"
+            "wrong-table-shape",
+            bvec,
+            f"found {_size(vectors)}.",
+            f"Give --bvec three rows or three columns. {whole}",
         )
     problems.refuse()
     if vectors.shape == (3, 3):
@@ -124,8 +145,10 @@ def _camino(numbers: Array, version: str, path: Path) -> WrittenTable:
         units = "s/m2" if (numbers[:, 3] > LARGEST_B).any() else None
         return WrittenTable(numbers[:, 3], numbers[:, :3], "Camino", None, units)
     raise InputError(
-        f"{path}: a Camino scheme of version {version[:20].upper()!r} with {columns} columns. "
-        "Give a BVECTOR scheme (4 columns), a STEJSKALTANNER one (7), or FSL's pair of files."
+        "unknown-table",
+        path,
+        f"a Camino scheme of version {version[:20].upper()!r} with {columns} columns.",
+        "Give a BVECTOR scheme (4 columns), a STEJSKALTANNER one (7), or FSL's pair of files.",
     )
 
 
@@ -160,8 +183,10 @@ def _by_content(numbers: Array, path: Path) -> WrittenTable:
 
     if evidence(first) == evidence(last) and (abs(numbers[:, :4]) > 0).any():
         raise InputError(
-            f"{path}: its columns could be x y z b, or b x y z. Name them in a first line, such "
-            "as '# x y z b'."
+            "ambiguous-table",
+            path,
+            "its columns could be x y z b, or b x y z.",
+            "Name them in a first line, such as '# x y z b'.",
         )
     return first if evidence(first) > evidence(last) else last
 
@@ -170,11 +195,39 @@ def _b_scaled(numbers: Array, path: Path) -> WrittenTable:
     lengths = vector_lengths(numbers)
     if _unit_or_zero(numbers).all() and (lengths > 0).any():
         raise InputError(
-            f"{path}: holds unit vectors but no b-values. Give it with --bvec, and the b-values "
-            "with --bval."
+            "missing-table",
+            path,
+            "holds unit vectors but no b-values.",
+            "Give it with --bvec, and the b-values with --bval.",
         )
     with np.errstate(all="ignore"):
         return WrittenTable(lengths, np.nan_to_num(numbers / lengths[:, None]), "b-scaled")
+
+
+def _b_matrices(numbers: Array, path: Path) -> WrittenTable:
+    """AFNI may write b before the six elements, which it may then have divided by b."""
+    has_b = numbers.shape[1] == 7
+    order, bvals, vectors, not_linear = decompose(numbers[:, int(has_b) :], path)
+    if 2 * not_linear.sum() > (bvals != 0).sum():
+        raise InputError(
+            "unknown-table",
+            path,
+            f"found {_size(numbers)}, which is no known table: as b-matrices, most are not of "
+            "rank one in any tool's element order.",
+            _GRAD_REMEDY,
+        )
+    if has_b:
+        stated = numbers[:, 0]
+        either = np.isclose(bvals, 1, atol=0.02) | np.isclose(bvals, stated, rtol=0.02, atol=1)
+        if len(wrong := np.flatnonzero(~either & (stated > BASELINE_B))):
+            cause = (
+                f"its first column is not the b of the matrix after it in {name_volumes(wrong)}."
+            )
+            raise InputError("unknown-table", path, cause, _GRAD_REMEDY)
+        bvals = stated
+    own = order == TORTOISE and path.name.lower().endswith(".bmtxt")
+    kind, frame = ("TORTOISE", "voxel") if own else ("b-matrix", None)
+    return WrittenTable(bvals, vectors, kind, frame, not_linear=not_linear)
 
 
 def interpret(table: Table, volumes: int | None, path: Path) -> WrittenTable:
@@ -188,7 +241,8 @@ def interpret(table: Table, volumes: int | None, path: Path) -> WrittenTable:
         if named := _by_names(numbers, names):
             return named
     rows, columns = numbers.shape
-    if 3 <= rows <= _MOST_COLUMNS and rows != volumes and (columns == volumes or columns > 9):
+    short = 3 <= rows <= _MOST_COLUMNS
+    if rows != volumes and ((columns == volumes and 3 <= rows <= 6) or (columns > 9 and short)):
         numbers = numbers.T
     numbers = _without_row_numbers(numbers)
     columns = numbers.shape[1]
@@ -199,7 +253,11 @@ def interpret(table: Table, volumes: int | None, path: Path) -> WrittenTable:
         return _b_scaled(numbers, path)
     if columns in (4, 5):
         return _by_content(numbers, path)
-    raise InputError(f"{path}: found {_size(numbers)}, which is no known table. {_GRAD_REMEDY}")
+    if columns in (6, 7, 9):
+        return _b_matrices(numbers, path)
+    raise InputError(
+        "unknown-table", path, f"found {_size(numbers)}, which is no known table.", _GRAD_REMEDY
+    )
 
 
 def read_grad(path: Path, volumes: int | None) -> WrittenTable:

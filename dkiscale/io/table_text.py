@@ -1,6 +1,5 @@
 """Tables of numbers in text files, however they are spelt."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +10,8 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.reading import MOST_TEXT_BYTES
 from dkiscale.base.sizes import format_size
 from dkiscale.base.types import Array
+from dkiscale.io.b_matrices import bruker_rows
+from dkiscale.io.location import Location
 from dkiscale.io.paths import readable_file
 
 # Stricter than float(), which would take 1_000.
@@ -28,17 +29,17 @@ class Table(NamedTuple):
     heading: list[list[str]]  # the words, in lower case, of each line above the numbers
 
 
-def read_text(path: Path, remedy: str) -> str:
-    if readable_file(path).stat().st_size > MOST_TEXT_BYTES:
-        raise InputError(
-            f"{path}: is larger than the {format_size(MOST_TEXT_BYTES)} allowed for a text file. "
-            f"{remedy}"
-        )
-    content = path.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+def read_text(path: Path | Location, remedy: str) -> str:
+    source = path if isinstance(path, Path) else path.local or path
+    with readable_file(source).open("rb") if isinstance(source, Path) else source.open() as file:
+        content = file.read(MOST_TEXT_BYTES + 1)
+    if len(content) > MOST_TEXT_BYTES:
+        cause = f"is larger than the {format_size(MOST_TEXT_BYTES)} allowed for a text file."
+        raise InputError("file-too-large", path, cause, remedy)
+    wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
     text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
     if "\0" in text:
-        raise InputError(f"{path}: not a text file. {remedy}")
+        raise InputError("not-text", path, "not a text file.", remedy)
     return text
 
 
@@ -61,6 +62,7 @@ def _has_decimal_commas(lines: list[list[str]]) -> bool:
 
 def parse_table(text: str) -> Table:
     """Raises ValueError, saying what is wrong."""
+    text = bruker_rows(text) or text
     parts = [_COMMENT.split(line, maxsplit=1) for line in text.lower().splitlines()]
     parts = [[piece.translate(_PLAIN) for piece in pieces] for pieces in parts]
     comma = "." if _has_decimal_commas([pieces[0].split() for pieces in parts]) else " "
@@ -91,4 +93,4 @@ def read_table(path: Path, remedy: str) -> Table:
     try:
         return parse_table(text)
     except ValueError as error:
-        raise InputError(f"{path}: {error}. {remedy}") from None
+        raise InputError("damaged-table", path, f"{error}.", remedy) from None

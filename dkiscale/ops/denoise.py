@@ -51,6 +51,7 @@ def run_plan(scan: xr.Dataset, plan: Plan, sigma: Any) -> xr.Dataset:
     if plan.steps and "estimator" in scan.attrs.get("options", {}):
         scan = _unfitted(scan)
     source = source_of(scan)
+    plan = plan.for_scan(scan.attrs, source)
     plan.check(grid_of(scan), scheme_of(scan), "sigma" in scan, source)
     plan.check_history(scan.attrs, source)
     warnings: list[str] = []
@@ -96,8 +97,8 @@ def denoise(
             default the smallest cube with a voxel for each volume.
         rank: For `ica` and `pca`, the components to keep. By default Mallows' Cp chooses.
         fwhm: For `gaussian`, the full width at half maximum in mm. By default 1.25 voxels.
-        slice_axis: For `gibbs`, the axis that slices are stacked along: "i", "j" or "k", the
-            default.
+        slice_axis: For `gibbs`, the axis that slices are stacked along: "i", "j" or "k". By
+            default the sidecar's `SliceEncodingDirection`, or else "k".
 
     Returns:
         The scan with a new `dwi`, `denoise_residual` and `denoise_residual_by_volume`. `mppca`

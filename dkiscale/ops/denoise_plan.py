@@ -1,7 +1,7 @@
 """A chain of denoisers: what is refused, and what earns a warning, before any signal is read."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dkiscale.base.errors import InputError
@@ -71,6 +71,16 @@ class Plan:
     @property
     def gives_sigma(self) -> bool:
         return bool(self.sigma) or any(name in PATCH_METHODS for name in self.steps)
+
+    def for_scan(self, attrs: Mapping[str, Any], source: str) -> "Plan":
+        """The plan with the slice axis that the scan's sidecar gives, unless one was chosen."""
+        stated = attrs.get("acquisition", {}).get("SliceEncodingDirection")
+        if "gibbs" not in self.steps or self.settings.slice_axis or not stated:
+            return self
+        if (axis := str(stated).strip("+-")) not in ("i", "j", "k"):
+            cause = f"its sidecars give SliceEncodingDirection as {axis[:20]!r}, not one axis."
+            raise InputError("unknown-slice-axis", source, cause, "Give --slice-axis i, j or k.")
+        return replace(self, settings=replace(self.settings, slice_axis=axis))
 
     def check(self, grid: Grid, scheme: Scheme, has_sigma: bool, source: str) -> None:
         for name in self.methods:

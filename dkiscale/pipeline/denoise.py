@@ -17,9 +17,10 @@ from dkiscale.io.nifti_output import DESCRIPTION, export_images, write_images
 from dkiscale.io.paths import image_stem
 from dkiscale.io.publish import staged_output
 from dkiscale.io.scan import ScanFiles
+from dkiscale.io.sidecars import write_sidecar
 from dkiscale.io.storage import Folder
 from dkiscale.io.store_writer import write_dataset
-from dkiscale.pipeline.source import find_source
+from dkiscale.pipeline.source import NiftiSource, find_source
 from dkiscale.pipeline.steps.denoising import Denoising
 
 _NO_SIGMA = "--sigma-out needs a noise level. Use --method mppca, or say where from with --sigma."
@@ -29,8 +30,8 @@ def _is_nifti(path: Path) -> bool:
     return path.name.endswith((".nii", ".nii.gz"))
 
 
-def _table_files(image: Path) -> list[Path]:
-    return [image.with_name(f"{image_stem(image)}.{kind}") for kind in ("bval", "bvec")]
+def _text_files(image: Path) -> list[Path]:
+    return [image.with_name(f"{image_stem(image)}.{kind}") for kind in ("bval", "bvec", "json")]
 
 
 def _check_outputs(out: Path, sigma_out: Path | None) -> None:
@@ -57,7 +58,7 @@ def _write(result: xr.Dataset, out: Path, maps: dict[str, Path], scratch: Path) 
         header = {DESCRIPTION: described_as(result.attrs["options"]["denoise"])}
         result = result.assign(dwi=result["dwi"].assign_attrs(header))
         write_images(result, {"dwi": out, **maps}, scratch)
-        write_fsl(scheme_of(result), grid.affine, *_table_files(out))
+        write_fsl(scheme_of(result), grid.affine, *_text_files(out)[:2])
     else:
         out.mkdir()
         export_images(Folder(out), write_dataset(result, Folder(out), "Denoising"), grid, maps)
@@ -77,7 +78,7 @@ def denoise_scan(
     if sigma_out and not denoising.plan().gives_sigma and source.stored_chunk is None:
         raise InputError(_NO_SIGMA)
     allocation = allocate(resources, source.stored_chunk, denoising.extra_chunks)
-    names = [path.name for path in (*(_table_files(out) if _is_nifti(out) else ()), out)]
+    names = [path.name for path in (*(_text_files(out) if _is_nifti(out) else ()), out)]
     with ExitStack() as stack:
         stage = stack.enter_context(staged_output(out.parent.resolve(), names, overwrite))
         maps = {}
@@ -93,3 +94,7 @@ def denoise_scan(
         if sigma_out and "sigma" not in result:
             raise InputError(_NO_SIGMA)
         _write(result, stage / out.name, maps, scratch)
+        if _is_nifti(out):
+            kept = result.attrs.get("acquisition", {})
+            fields = source.checked.sidecar if isinstance(source, NiftiSource) else kept
+            write_sidecar(fields, _text_files(stage / out.name)[2])

@@ -37,6 +37,7 @@ class Source(ABC):
     name: str
     grid: Grid
     scheme: Scheme
+    attrs: dict[str, Any]
     table_name: str  # the file to name if the scheme will not do
     stored_chunk: tuple[int, ...] | None = None
     home: Location | None = None  # where the chunks are, if not in the scratch folder
@@ -53,6 +54,7 @@ class NiftiSource(Source):
         self.checked = check_scan(files)
         self.name, self.grid = files.images[0], self.checked.grid
         self.scheme, self.table_name = self.checked.scheme, self.checked.table_name
+        self.attrs = self.checked.attrs
 
     @contextmanager
     def open(self, scratch: PathLike, chunk_bytes: int, whole: bool = True) -> Iterator[xr.Dataset]:
@@ -92,7 +94,7 @@ class StoreSource(Source):
         remedy = "Give the NIfTI scan, or a store from `convert` or from `fit --keep-dwi`."
         require(scan, ["dwi"], f"{self.name}: this", remedy)
         self.grid, self.stored_chunk = grid_of(scan), scan["dwi"].data.chunksize
-        self.home = locate(self.name)
+        self.home, self.attrs = locate(self.name), scan.attrs
         self.warnings: list[str] = []
         scan = self._selected(scan, files.reading)
         self.scheme, self._auto_mask = scheme_of(scan), files.auto_mask

@@ -185,11 +185,13 @@ def test_the_frame_can_be_overruled(clean):
     assert_true_tensors(dk.open_dwi(clean.dwi, grad_frame="world"))
 
 
-def test_a_camino_scheme_with_two_echo_times_gets_a_warning(clean):
+def test_a_camino_scheme_with_two_echo_times_is_refused(clean):
     heading, columns, _ = other_formats(np.loadtxt(clean.bvec).T)["camino-pulses"]
     columns[-1][32:] = 0.1
     np.savetxt(clean.bval, np.column_stack(columns), header=heading, comments="")
-    warned("80 to 100 ms", dwi=clean.dwi, grad=clean.bval, grad_frame="image")
+    options = {"dwi": clean.dwi, "grad": clean.bval, "grad_frame": "image"}
+    refused(clean.bval, "80 to 100 ms", "volumes 32, 33", "--exclude", **options)
+    assert dk.open_dwi(**options, exclude="32-61").attrs["acquisition"] == {"EchoTime": 0.08}
 
 
 @pytest.mark.parametrize("vector", [np.nan, np.inf, 0.3, 7.0])
@@ -267,7 +269,7 @@ def test_files_given_in_the_wrong_place_are_told_where_to_go(clean):
     refused("two tables", dwi=clean.dwi, grad=clean.bvec, bval=clean.bval)
     np.savetxt(clean.bvec, np.column_stack([model.BVECS, model.BVALS]))
     refused(clean.bvec, "62 rows of 4", "--grad", dwi=clean.dwi)
-    np.savetxt(clean.bvec, np.ones((62, 6)))
+    np.savetxt(clean.bvec, np.tile([3, 2, 1, 4, 5, 9], (62, 1)))
     refused(clean.bvec, "no known table", dwi=clean.dwi, grad=clean.bvec)
 
 

@@ -1,6 +1,8 @@
 """The clean scan with known tensors, and ways to spoil and judge it."""
 
 import gzip
+import json
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -78,3 +80,17 @@ def warned(*parts, **arguments):
     assert [str(warning.message) for warning in shown] == [message]
     assert_says(message, *parts)
     return scan
+
+
+def write_qsiprep(root, stem, maker="", with_b=True):
+    """As QSIPrep writes a scan: LPS, with vectors along the voxel axes and a .b in world axes."""
+    folder = root.joinpath(*stem.split("_"), "dwi")
+    folder.mkdir(parents=True)
+    start = f"{folder}/{stem}_space-ACPC_desc-preproc_dwi"
+    np.savetxt(f"{start}.bval", model.BVALS[None], fmt="%g")
+    np.savetxt(f"{start}.bvec", (model.BVECS * [-1, -1, 1]).T, fmt="%.8f")
+    if with_b:
+        np.savetxt(f"{start}.b", np.c_[model.BVECS, model.BVALS], fmt=["%.8f"] * 3 + ["%d"])
+    description = {"DatasetType": "derivative", "GeneratedBy": [{"Name": maker}]}
+    (root / "dataset_description.json").write_text(json.dumps(description))
+    return files.save(Path(f"{start}.nii.gz"), signal(), np.diag([-2.0, -2, 2, 1]))

@@ -85,7 +85,8 @@ class Denoising:
     def check(self, source: Source) -> None:
         if self._is_asked_for():
             may_have_sigma = source.stored_chunk is not None  # `apply` will see if a store does.
-            self.plan().check(source.grid, source.scheme, may_have_sigma, source.name)
+            plan = self.plan().for_scan(source.attrs, source.name)
+            plan.check(source.grid, source.scheme, may_have_sigma, source.name)
             self._given_sigma(source.grid, source.name)
 
     def apply(self, scan: xr.Dataset) -> xr.Dataset:
