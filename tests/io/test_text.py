@@ -1,0 +1,40 @@
+import gzip
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from dkiscale import InputError
+from dkiscale.io.text import decode
+
+TEXTS = ["", "0\n", "0 1000", "# b in s/mm²\n0 1000\n", "id\tsite\n1\tZürich\n", "a,b\n°±µ²,€\n"]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
+def test_small_files_come_back_as_written(encoding):
+    for text in TEXTS:
+        assert decode(text.encode(encoding), "file", "") == text
+
+
+def test_valid_utf8_is_never_taken_for_anything_else():
+    for text in ("1 ÀÉÈÖÜ\n2 éèàüö\n", "a\u200b,b\n", "被试1,a.nii\n"):
+        assert decode(text.encode(), "file", "") == text
+    assert decode(b"0 1000\n\x1a\0\0", "file", "") == "0 1000\n"
+
+
+def test_binary_files_are_refused():
+    noise = np.random.default_rng(0).bytes(1000)
+    for content in (noise, gzip.compress(noise), np.arange(50.0).tobytes()):
+        with pytest.raises(InputError, match=r"a\.bval: not a text file\. Give text\."):
+            decode(content, "a.bval", "Give text.")
+
+
+def test_plain_text_does_not_import_the_detector():
+    code = (
+        "import sys; from dkiscale.io.text import decode; decode(b'0 1000', '', ''); "
+        "assert 'charset_normalizer' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
