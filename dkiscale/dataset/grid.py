@@ -47,6 +47,9 @@ class Grid:
     def voxel_size(self) -> Array:
         return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
 
+    def scaled(self, factor: float) -> "Grid":
+        return Grid(self.shape, np.diag([factor] * 3 + [1]) @ self.affine, self.space_code)
+
     def coordinates(self) -> dict[str, Any]:
         text = json.dumps({"affine": self.affine.tolist(), "space_code": self.space_code})
         indices = {dim: np.arange(size) for dim, size in zip(SPACE, self.shape, strict=True)}
@@ -60,7 +63,11 @@ class Grid:
         return bool(shifts.max() <= _TOLERANCE * self.voxel_size.min())
 
     def turn_onto(self, other: "Grid") -> "Turn | None":
-        """How to reorder this grid's voxels into the other's, if both have the same voxels."""
+        """How to reorder this grid's voxels into the other's, if both have the same voxels.
+
+        Most tools copy a scan's affine to its mask but not its unit. So voxels that would
+        coincide, but for a factor between NIfTI's units of length, are the same voxels.
+        """
         steps = np.linalg.solve(self.affine[:3, :3], other.affine[:3, :3])
         axes = tuple(map(int, abs(steps).argmax(axis=0)))
         if len(set(axes)) < 3:
@@ -70,7 +77,8 @@ class Grid:
         for place, (axis, sign) in enumerate(zip(axes, signs, strict=True)):
             selection[axis, [place, 3]] = sign, (self.shape[axis] - 1) * (sign < 0)
         turned = Grid(tuple(self.shape[axis] for axis in axes), self.affine @ selection)
-        return Turn(self.shape, axes, signs) if turned.matches(other) else None
+        same = any(turned.scaled(factor).matches(other) for factor in (1, 1e-3, 1e3))
+        return Turn(self.shape, axes, signs) if same else None
 
     def __str__(self) -> str:
         from nibabel.orientations import aff2axcodes
