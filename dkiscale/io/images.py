@@ -19,6 +19,8 @@ def onto_grid(image: NiftiImage, grid: Grid) -> NiftiImage | None:
     if image.grid.matches(grid):
         return image
     turn = image.grid.turn_onto(grid)
+    if turn and (turn.axes, turn.signs) == ((0, 1, 2), (1, 1, 1)):  # Only its unit differs.
+        return replace(image, grid=grid)
     return replace(image, grid=grid, turn=turn) if turn else None
 
 

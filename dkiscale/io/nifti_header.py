@@ -28,7 +28,9 @@ _HEADERS: dict[int, Any] = {348: nib.Nifti1Header, 540: nib.Nifti2Header}
 _SINGLE, _PAIR = (b"n+1", b"n+2"), (b"ni1", b"ni2")
 _START_BYTES = 4096
 _DEFLATE_BEST_RATIO = 1032
-_OTHER_LENGTH_UNITS = {1: "metres", 3: "micrometres"}
+_OTHER_LENGTH_UNITS = {1: ("metres", 1e3), 3: ("micrometres", 1e-3)}
+# The shortest side of a voxel, from the finest atlas of a mouse to a coarse displacement field.
+_LEAST_VOXEL_MM, _MOST_VOXEL_MM = 0.009, 15
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class NiftiImage:
     data_path: Path  # differs from `path` in a .hdr and .img pair
     gzipped: bool
     turn: Turn | None = None
+    converted: bool = False  # whether the header has lengths in another unit than `grid`
 
     @property
     def end(self) -> int:
@@ -147,9 +150,22 @@ def _grid(header: Any, shape: tuple[int, ...], path: Path, warnings: list[str]) 
             f"{path}: its sform and qform disagree, and the sform is used.\n"
             f"  sform: {grid}\n  qform: {qform}",
         )
-    if unit := _OTHER_LENGTH_UNITS.get(int(header["xyzt_units"]) & 7):
-        warn(warnings, f"{path}: its lengths are in {unit}; outputs keep the numbers, as mm.")
     return grid
+
+
+def _mm_per_unit(header: Any, grid: Grid, path: Path, warnings: list[str]) -> float:
+    """The header is believed, unless its voxels are of a possible size only in mm."""
+    unit, factor = _OTHER_LENGTH_UNITS.get(int(header["xyzt_units"]) & 7, ("mm", 1.0))
+    if factor == 1:
+        return 1.0
+    side = grid.voxel_size.min()
+    as_stated, as_mm = (_LEAST_VOXEL_MM <= mm <= _MOST_VOXEL_MM for mm in (side * factor, side))
+    if as_mm and not as_stated:
+        cause = f"its header gives voxels of {side:.4g} {unit}, so its lengths are taken as mm."
+        warn(warnings, "false-length-unit", path, cause)
+        return 1.0
+    warn(warnings, "length-unit", path, f"its lengths are in {unit}, and are converted to mm.")
+    return factor
 
 
 def _shape(header: Any, path: Path) -> tuple[tuple[int, ...], int]:
@@ -218,18 +234,20 @@ def open_image(path: Path, warnings: list[str]) -> NiftiImage:
         space, volumes = _shape(header, path)
         dtype = _dtype(header, path)
         grid = _grid(header, space, path, warnings)
+        factor = _mm_per_unit(header, grid, path, warnings)
         offset, scaling = float(header["vox_offset"]), _scaling(header)
     if not 0 <= offset < 2**53:
         raise damaged(path, f"its header puts the data at byte {offset:g}")
     image = NiftiImage(
         header_path,
-        grid,
+        grid if factor == 1 else grid.scaled(factor),
         volumes,
         dtype,
         max(int(offset), least_offset),
         *scaling,
         data_path,
         is_gzipped(data_path),
+        converted=factor != 1,
     )
     _check_size(image)
     return image
