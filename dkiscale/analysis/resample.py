@@ -1,30 +1,30 @@
 """Moving a scan's scalar maps onto a template's grid."""
 
 import os
-import re
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
-from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dkiscale.analysis.direction import check_direction
 from dkiscale.analysis.regions import scalar_maps
 from dkiscale.analysis.sampling import linear_where_known, nearest, voxel_indices
 from dkiscale.analysis.transforms import PointMap, read_transforms, split_inverse
 from dkiscale.base.choices import check_choice
-from dkiscale.base.errors import InputError, warn
+from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array, PathLike
 from dkiscale.dataset.grid import SPACE, Grid, grid_of
 from dkiscale.dataset.provenance import record, source_of
 from dkiscale.io.nifti_input import open_image
+from dkiscale.io.paths import disk_path
 from dkiscale.ops.prepare import prepare
 
 INTERPOLATIONS = {"linear": linear_where_known, "nearest": nearest}
 _SLAB_VOXELS = 2**19
-_TO_NATIVE_SPACE = re.compile(r"from-(?!T1w|ACPC|anat|orig)\w+?_to-(T1w|ACPC|anat)_")
+# Voxels that differ in size by more than this differ in their unit.
+_MOST_ZOOM = 100
 
 
 def _sources(template: Grid, steps: Sequence[PointMap], mask: Array) -> tuple[Array, Array]:
@@ -51,16 +51,19 @@ def _move(
     return moved
 
 
-def _direction_warnings(transforms: Sequence[Any]) -> list[str]:
-    found: list[str] = []
-    for name, inverse in map(split_inverse, transforms[:1]):
-        if not inverse and _TO_NATIVE_SPACE.search(Path(name).name):
-            warn(
-                found,
-                f"{name}: by its name this takes images from a template to the subject. Maps "
-                "need the transform from the subject to the template.",
-            )
-    return found
+def _check_zoom(template: Grid, steps: Sequence[PointMap], file: PathLike, scan: Grid) -> None:
+    corners = np.array([[0.0, 0, 0], template.shape])
+    for step in steps:
+        corners = step(corners)
+    zoom = np.linalg.norm(corners[1] - corners[0]) / np.linalg.norm(template.shape)
+    if not 1 / _MOST_ZOOM < zoom < _MOST_ZOOM:
+        raise InputError(
+            "unclear-length-unit",
+            file,
+            f"each of its voxels spans {zoom:.3g} of the scan's, so their lengths cannot be in "
+            f"one unit.\n  template: {template}\n  scan: {scan}\n",
+            "Correct the unit in the header that is wrong. If it is the scan's, fit it again.",
+        )
 
 
 def resample(
@@ -96,17 +99,28 @@ def resample(
     for file in (template, *files):
         if not isinstance(file, str | os.PathLike):
             raise InputError(
-                f"The template and the transforms are read from files, not from a "
-                f"{type(file).__name__}. Give their paths."
+                "wrong-argument",
+                "",
+                "The template and the transforms are read from files, not from a "
+                f"{type(file).__name__}.",
+                "Give their paths.",
             )
-    warnings = _direction_warnings(files)
-    grid = open_image(Path(template), warnings).grid
+    template = disk_path(template)
+    space = maps.attrs.get("options", {}).get("template", source_of(maps))
+    check_direction(list(map(split_inverse, files)), space, str(template))
+    warnings: list[str] = []
+    target = open_image(template, warnings)
+    grid, steps = target.grid, read_transforms(files, target, grid_of(maps))
+    _check_zoom(grid, steps, template, grid_of(maps))
     mask = maps["mask"].transpose(*SPACE).values
-    inside, places = _sources(grid, read_transforms(files, grid, grid_of(maps)), mask)
+    inside, places = _sources(grid, steps, mask)
     if not inside.any():
         raise InputError(
-            f"{template}: no voxel of it lands in the mask of {source_of(maps)}. Give the "
-            "transforms that take this scan to this template, the one nearest the template first."
+            "no-overlap",
+            template,
+            f"no voxel of it lands in the mask of {source_of(maps)}.",
+            "Give the transforms that take this scan to this template, the one nearest the "
+            "template first.",
         )
 
     shared = [dask.delayed(value, traverse=False) for value in (mask, (inside, places))]

@@ -3,7 +3,10 @@
 As in ITK, an image reaches half a voxel beyond its outermost centres.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy.ndimage import map_coordinates
 
 from dkiscale.base.types import Array
@@ -40,3 +43,19 @@ def linear_where_known(image: Array, places: Array) -> Array:
     known = np.isfinite(image)
     weights = np.where(nearest(known, places), linear(known.view(np.uint8), places), np.nan)
     return linear(np.where(known, image, 0), places) / weights
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Moves points by the displacements of an image."""
+
+    displacements: Array  # (i, j, k, 3)
+    affine: Array  # its voxels to the points that it moves
+    ends: bool  # ITK moves no point beyond a field; for FSL's, the edge is continued
+
+    def __call__(self, points: Array) -> Array:
+        places = apply_affine(np.linalg.inv(self.affine), points)
+        moves = np.stack([linear(self.displacements[..., n], places) for n in range(3)], axis=1)
+        if self.ends:
+            moves[~within(self.displacements.shape, places)] = 0
+        return points + moves

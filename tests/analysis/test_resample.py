@@ -10,7 +10,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter
 from scipy.spatial.transform import Rotation
 
 import dkiscale as dk
-from dkiscale.base.errors import InputWarning
+from dkiscale.analysis.direction import check_direction
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.grid import Grid, grid_of
 from tests.support import files
@@ -63,6 +63,9 @@ def peers(request, tmp_path_factory):
         ("chain", ["warp.nii.gz", "affine.mat"]),
         ("composite", ["composite.h5"]),
         ("nearest", ["warp.nii.gz", "affine.mat"]),
+        *((f"by-{name}", name) for name in ("single.h5", "field.h5", "pair.txt", "ras.nii.gz")),
+        *((f"by-{name}", name) for name in ("zxy.h5", "zyx.h5", "versor.mat", "similarity.h5")),
+        *((f"by-{name}", name) for name in ("shift.h5", "micron.nii.gz")),
     ],
 )
 def test_results_equal_ants_own(peers, case, transforms, monkeypatch):
@@ -131,7 +134,8 @@ def itk_text(shift):
         (b"1 0 0\n0 1 0\n0 0 1\n", "not a transform"),
         (b"0 " * 16, "not a transform"),
         (b"\x89HDF\r\n\x1a\n cut short", "not a transform"),
-        (b"\0\1\2" * 50, "not a transform"),
+        (b"\0\1\2" * 50, "Give an affine"),
+        ((itk_text(1) * 2).encode(), "2 separate transforms"),
         (itk_text(500).encode(), "no voxel of it lands"),
     ],
 )
@@ -143,7 +147,7 @@ def test_useless_transforms_are_refused(content, cause, template, tmp_path):
         )
 
 
-def test_spline_coefficients_and_the_wrong_direction_are_pointed_out(template, tmp_path):
+def test_spline_coefficients_and_the_wrong_direction_are_refused(template, tmp_path):
     scan = scan_on(centred((5, 5, 5), [2, 2, 2], [0, 0, 0]))
     coefficients = nib.Nifti1Image(np.zeros((4, 4, 4, 3), np.float32), np.eye(4))
     coefficients.header["intent_code"] = 2007
@@ -152,8 +156,77 @@ def test_spline_coefficients_and_the_wrong_direction_are_pointed_out(template, t
         dk.resample(scan, template, tmp_path / "coef.nii.gz")
     backward = tmp_path / "sub-01_from-MNI152NLin2009cAsym_to-ACPC_mode-image_xfm.txt"
     backward.write_text(itk_text(1))
-    with pytest.warns(InputWarning, match="from the subject to the template"):
+    with pytest.raises(dk.InputError, match="from acpc to mni152"):
         dk.resample(scan, template, backward)
+    forward = tmp_path / "forward.txt"
+    forward.write_text(itk_text(-1))
+    one, other = (dk.resample(scan, template, name).mk for name in (f"[{backward},1]", forward))
+    np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize(
+    ("scan", "applied", "template", "code"),
+    [
+        ("space-ACPC", "from-ACPC_to-MNI6", "tpl-MNI6", None),
+        ("dwi", "from-dwi_to-T1w", "anatomy", None),
+        ("dwi", "from-dwi_to-T1w from-T1w_to-MNI6 from-T1w_to-MNI6_warp", "tpl-MNI6", None),
+        ("dwi", "!from-T1w_to-dwi from-T1w_to-Mine", "mni_T1w", None),
+        ("space-MNI6", "from-MNI6_to-T1w", "anatomy", None),
+        ("dwi", "from-MNI6_to-T1w", "sub-01_desc-preproc_T1w", None),
+        ("space-T1w", "from-ses2_to-T1w", "sub-01_T1w", None),
+        ("dwi", "from-MNI6_to-T1w_1InverseWarp !from-MNI6_to-T1w", "tpl-MNI6", None),
+        ("dwi", "from-MNI6_to-T1w_mode-points", "tpl-MNI6", None),
+        ("dwi", "from-T1w_to-MNI6_mode-points", "tpl-MNI6", "transform-runs-backwards"),
+        ("dwi", "!from-T1w_to-MNI6", "template", "transform-runs-backwards"),
+        ("dwi", "from-Mine_to-T1w", "tpl-Mine", "transform-runs-backwards"),
+        ("space-ACPC", "to-ACPC_from-Mine", "mean", "transform-runs-backwards"),
+        ("dwi", "from-T1w_to-dwi from-T1w_to-MNI6", "template", "transform-runs-backwards"),
+        ("dwi", "from-lowb_to-T1w from-Mine_to-T1w", "mean", "transform-runs-backwards"),
+        ("dwi", "from-T1w_to-MNI6 from-dwi_to-T1w", "tpl-MNI6", "transforms-out-of-order"),
+    ],
+)
+def test_names_that_say_a_chain_leads_elsewhere(scan, applied, template, code):
+    chain = [(f"sub-01_{name.strip('!')}_xfm.h5", "!" in name) for name in applied.split()[::-1]]
+    try:
+        check_direction(chain, f"/from-a_to-b/sub-01_{scan}.nii", f"{template}.nii.gz")
+    except dk.InputError as error:
+        assert error.finding.code == code
+    else:
+        assert code is None
+
+
+@pytest.mark.parametrize(
+    ("intent", "trailing", "voxels"),
+    [(1006, (1, 3), 2), (1006, (3,), 2), (1007, (1, 3), -2), (0, (1, 3), -2), (1007, (3,), None)],
+)
+def test_a_fields_intent_gives_its_axes(intent, trailing, voxels, tmp_path):
+    grid = centred((9, 9, 9), [2, 2, 2], [0, 0, 0])
+    scan, template = scan_on(grid), save(tmp_path / "t.nii", np.ones(grid.shape), grid)
+    field = nib.Nifti1Image(
+        np.zeros(grid.shape + trailing, "f4") + np.float32([4, 4, 0]), grid.affine
+    )
+    field.header["intent_code"] = intent
+    nib.save(field, tmp_path / "field.nii")
+    if voxels is None:
+        with pytest.raises(dk.InputError, match=r"ANTs'.*FSL's"):
+            dk.resample(scan, template, tmp_path / "field.nii")
+    else:
+        moved = dk.resample(scan, template, tmp_path / "field.nii")
+        np.testing.assert_allclose(moved.mk[4, 4], scan.mk[4 + voxels, 4 + voxels], atol=1e-6)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_text_in_any_encoding_under_a_tilde(encoding, template, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    scan = scan_on(grid_of(dk.resample(scan_on(centred((5, 5, 5), 2, [0] * 3)), template)))
+    dk.write_store(scan, tmp_path / "fit.zarr")
+    for text in (itk_text(1.3), "1 0 0 -1.3\n0 1 0 0\n0 0 1 0\n0 0 0 1\n"):
+        (tmp_path / "shift.txt").write_text(text, encoding, newline="\r\n")
+        moved = dk.resample(scan, "~/template.nii.gz", "[~/shift.txt,1]")
+        np.testing.assert_allclose(moved.mk[:-1], scan.mk[1:], atol=1e-5)
+    options = ["--template", "~/template.nii.gz", "--transform", "[~/shift*.txt,1]"]
+    files.run("resample", "~/fit.zarr", *options, "--out", tmp_path / "out")
+    np.testing.assert_allclose(files.load(tmp_path / "out/mk.nii.gz")[:-1], scan.mk[1:], atol=1e-5)
 
 
 @pytest.mark.parametrize("tool", ["SPM", "NiftyReg"])

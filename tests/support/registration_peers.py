@@ -5,6 +5,7 @@ and template.nii.gz. Each case's result is CASE.nii.gz.
 """
 
 import ants
+import nibabel as nib
 import numpy as np
 from fsl.data.image import Image
 from fsl.transform import affine, flirt, fnirt, nonlinear
@@ -41,6 +42,33 @@ def with_ants():
     savemat("offset.mat", {name: np.float64(v) for name, v in renamed.items()}, format="4")
     both = [ants.transform_from_displacement_field(field), linear]
     ants.write_transform(ants.compose_ants_transforms(both), "composite.h5")
+    ants.write_transform(linear, "single.h5")
+    ants.write_transform(ants.compose_ants_transforms(both[:1]), "field.h5")
+    shift = ants.create_ants_transform(translation=[0, 5, 0])
+    ants.write_transform(ants.compose_ants_transforms([linear, shift]), "pair.txt")
+    warp = nib.load("warp.nii.gz")
+    warp.header["intent_code"] = 1006
+    nib.save(warp, "ras.nii.gz")
+    tiny = nib.Nifti1Image(warp.dataobj, np.diag([1e3, 1e3, 1e3, 1]) @ warp.affine)
+    tiny.header.set_intent("vector")
+    tiny.header.set_xyzt_units("micron")
+    nib.save(tiny, "micron.nii.gz")
+    others = {
+        "zxy.h5": ("Euler3D", "0.1 -0.2 0.3 1 2 -3", "4 1 -2 0"),
+        "zyx.h5": ("Euler3D", "0.1 -0.2 0.3 1 2 -3", "4 1 -2 1"),
+        "versor.mat": ("VersorRigid3D", "0.1 -0.05 0.15 1 2 -3", "4 1 -2"),
+        "similarity.h5": ("Similarity3D", "0.1 -0.05 0.15 1 2 -3 1.1", "4 1 -2"),
+        "shift.h5": ("Translation", "1 2 -3", ""),
+    }
+    for name, (kind, parameters, fixed) in others.items():
+        with open("other.txt", "w") as file:
+            file.write(
+                f"#Insight Transform File V1.0\n#Transform 0\nTransform: {kind}Transform_double_3_3"
+                f"\nParameters: {parameters}\nFixedParameters: {fixed}\n"
+            )
+        ants.write_transform(ants.read_transform("other.txt"), name)
+    for name in [*others, "single.h5", "field.h5", "pair.txt", "ras.nii.gz", "micron.nii.gz"]:
+        ants.image_write(ants.apply_transforms(template, scan, [name]), f"by-{name}.nii.gz")
     for case, files, inverted, interpolator in [
         ("none", ["identity"], None, "linear"),
         ("mat", ["affine.mat"], [False], "linear"),
