@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from dkiscale.base.choices import check_choice, check_number
-from dkiscale.base.errors import InputError
 
 PEAK_METHODS = ("pk", "odf")
 TRACKING_METHODS = (*PEAK_METHODS, "tensor")
@@ -11,6 +10,7 @@ HARMONIC_ORDER = 8
 HIGHEST_HARMONIC_ORDER = 30
 SEED_FA = 0.3
 SEEDS_PER_STREAMLINE = 1000
+HUMAN_LENGTHS = (10.0, 250.0)  # the least and the greatest, in mm
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class Tracking:
     step: float | None = None
     max_angle: float = 35.0
     min_fa: float = 0.15
-    min_length: float = 10.0
-    max_length: float = 250.0
+    min_length: float | None = None
+    max_length: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("tracking method", self.method, TRACKING_METHODS)
@@ -34,16 +34,13 @@ class Tracking:
         check_number("random seed", self.seed, whole=True)
         check_number("largest angle", self.max_angle, 0, 90, above=True)
         check_number("least FA", self.min_fa, 0, 1)
-        check_number("least length", self.min_length)
-        check_number("greatest length", self.max_length, above=True)
+        if self.min_length is not None:
+            check_number("least length", self.min_length)
+        if self.max_length is not None:
+            check_number("greatest length", self.max_length, above=True)
         if self.seed_fa is not None:
             check_number("FA for seeds", self.seed_fa, 0, 1)
         if self.max_seeds is not None:
             check_number("limit on seeds", self.max_seeds, 1, whole=True)
         if self.step is not None:
             check_number("step", self.step, above=True)
-        if self.min_length > self.max_length:
-            raise InputError(
-                f"The least length, {self.min_length:g} mm, exceeds the greatest, "
-                f"{self.max_length:g} mm. Change --min-length or --max-length."
-            )

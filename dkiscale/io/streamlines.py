@@ -135,8 +135,6 @@ def _write_trk(
             starts = (np.cumsum(lengths) - lengths) * rows.shape[1]
             file.write(np.insert(rows.view("<i4").ravel(), starts, lengths).data)
             header["nb_streamlines"] += len(lengths)
-        if not header["nb_streamlines"]:  # nibabel fails on maps that have no values.
-            header = _trk_header(grid, [])
         file.seek(0)
         file.write(header.tobytes())
 

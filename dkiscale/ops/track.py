@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from nibabel import orientations
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.flags import FitFlag
-from dkiscale.base.tracking import SEED_FA, SEEDS_PER_STREAMLINE, Tracking
+from dkiscale.base.tracking import HUMAN_LENGTHS, SEED_FA, SEEDS_PER_STREAMLINE, Tracking
 from dkiscale.base.types import Array
 from dkiscale.dataset.batches import stream_batches
 from dkiscale.dataset.bridge import aligned_arrays, map_voxels
@@ -33,6 +34,8 @@ FOLLOWED = "rk"  # the map that is taken about the peak being followed
 
 _BATCH_POINTS = 2**20  # if every streamline were as long as it may be
 _MOST_STEPS = 10**6
+_HUMAN_VOXEL_MM = 0.99  # 1 mm, however it was rounded
+_TRIAL_SEEDS = 1000
 _GUIDANCE = (
     Variable("guides", "1", "Fibres to follow", ("peak", "guide"), "float32"),
     Variable("fa", "1", "Fractional anisotropy", dtype="float32"),
@@ -55,16 +58,40 @@ def most_seeds(settings: Tracking) -> int:
     return settings.max_seeds or SEEDS_PER_STREAMLINE * settings.count
 
 
+def _lengths(settings: Tracking, grid: Grid) -> tuple[float, float]:
+    """The least and the greatest, in mm.
+
+    Small voxels get the limits that 2 mm voxels have, counted in voxels. But a large brain may
+    have small voxels too, so the greatest is at least twice the image's diagonal.
+    """
+    least, most = HUMAN_LENGTHS
+    side = float(np.cbrt(grid.voxel_size.prod()))
+    if side < _HUMAN_VOXEL_MM:
+        diagonal = float(np.linalg.norm(grid.voxel_size * grid.shape))
+        least, most = least * side / 2, min(most, max(most * side / 2, 2 * diagonal))
+    least = least if settings.min_length is None else settings.min_length
+    return least, settings.max_length or most
+
+
 def limits_of(settings: Tracking, grid: Grid) -> Limits:
     step = float(settings.step or grid.voxel_size.min() / 2)
-    least = max(1, math.ceil(settings.min_length / step - 1e-9))
-    most = math.floor(settings.max_length / step + 1e-9)
+    shortest, longest = _lengths(settings, grid)
+    if shortest > longest:
+        raise InputError(
+            "conflicting-options",
+            "",
+            f"The least length, {shortest:g} mm, exceeds the greatest, {longest:g} mm.",
+            "Change --min-length or --max-length.",
+        )
+    least = max(1, math.ceil(shortest / step - 1e-9))
+    most = math.floor(longest / step + 1e-9)
     if not least <= most <= _MOST_STEPS:
         raise InputError(
-            f"With steps of {step:g} mm, a streamline of {settings.min_length:g} to "
-            f"{settings.max_length:g} mm has "
-            f"{'no whole number of' if least > most else 'up to ' + str(most)} steps. "
-            "Change --step, --min-length or --max-length."
+            "conflicting-options",
+            "",
+            f"With steps of {step:g} mm, a streamline of {shortest:g} to {longest:g} mm has "
+            f"{'no whole number of' if least > most else 'up to ' + str(most)} steps.",
+            "Change --step, --min-length or --max-length.",
         )
     cosine = math.cos(math.radians(settings.max_angle))
     return Limits(step, cosine, float(settings.min_fa), least, most)
@@ -156,3 +183,27 @@ def stream_streamlines(
     task = partial(track_batch, seed=settings.seed, limits=limits, columns=columns)
     field = _lazy_field(tensors, settings, regions, sample)
     return _until_enough(stream_batches(task, field, numbers, "Finding peaks"), settings.count)
+
+
+def nothing_kept(
+    tensors: xr.Dataset, settings: Tracking, regions: Regions, file: object
+) -> InputError:
+    """The likely cause, found by tracking from some of the seeds without discarding any."""
+    seeds = min(_TRIAL_SEEDS, most_seeds(settings))
+    trial = replace(settings, count=seeds, max_seeds=seeds, min_length=0)
+    batches = stream_streamlines(tensors, trial, Regions(regions.seeds, [], []), [])
+    steps = max(batch.lengths.max(initial=1) - 1 for batch in batches)
+    limits = limits_of(settings, grid_of(tensors))
+    if not steps:
+        cause, remedy = "None could take a step.", "Check --step, --min-fa and --max-angle."
+    elif steps < limits.least_steps:
+        cause = (
+            f"The longest from {seeds} of them is {steps * limits.step:.3g} mm, and the least "
+            f"length is {_lengths(settings, grid_of(tensors))[0]:.3g} mm."
+        )
+        remedy = "Lower --min-length or --min-fa, and check the gradient directions."
+    else:
+        cause = "Those that are long enough miss a region to include, or enter one to exclude."
+        remedy = "Check --include and --exclude, or raise --max-seeds."
+    cause = f"{most_seeds(settings)} seeds gave no streamline, so nothing was written. {cause}"
+    return InputError("no-streamlines", file, cause, remedy)

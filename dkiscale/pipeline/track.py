@@ -23,7 +23,14 @@ from dkiscale.io.streamlines import choose_writer, scalar_file, scalar_files
 from dkiscale.maps.registry import DIFFUSION
 from dkiscale.ops.peaks import NEEDS_TENSORS
 from dkiscale.ops.prepare import prepare, words_of
-from dkiscale.ops.track import Regions, limits_of, most_seeds, needed_tensors, stream_streamlines
+from dkiscale.ops.track import (
+    Regions,
+    limits_of,
+    most_seeds,
+    needed_tensors,
+    nothing_kept,
+    stream_streamlines,
+)
 from dkiscale.pipeline.maps import open_fit
 from dkiscale.pipeline.peaks import cluster_for, on_disk
 
@@ -73,8 +80,8 @@ def track(
     step: float | None = None,
     max_angle: float = Tracking.max_angle,
     min_fa: float = Tracking.min_fa,
-    min_length: float = Tracking.min_length,
-    max_length: float = Tracking.max_length,
+    min_length: float | None = None,
+    max_length: float | None = None,
     include: Any = None,
     exclude: Any = None,
     sample: str | Sequence[str] | None = None,
@@ -97,8 +104,9 @@ def track(
         step: In millimetres. By default half the shortest side of a voxel.
         max_angle: Stop at a turn of more degrees than this in one step.
         min_fa: Stop where FA is lower than this.
-        min_length: Discard streamlines shorter than this many millimetres.
-        max_length: Stop at this many millimetres.
+        min_length: Discard streamlines shorter than this many millimetres. By default 10, or five
+            voxels if they are under 1 mm.
+        max_length: Stop at this many millimetres. By default 250, or less for a small brain.
         include: A region, or a list of them. Keep only streamlines that enter every one.
         exclude: A region, or a list of them. Discard streamlines that enter any.
         sample: Maps to record at every point. "rk" is taken about the peak being followed.
@@ -132,6 +140,8 @@ def track(
     with staged_output(target.parent, files, overwrite, outdated) as stage, closing(batches):
         counted = _counted(batches, tally, settings)
         write(stage / target.name, counted, grid, names, limits_of(settings, grid).step)
+        if not tally.streamlines:
+            raise nothing_kept(tensors, settings, regions, path)
     if tally.streamlines < count:
         warn(
             [],

@@ -5,7 +5,10 @@ from scipy.ndimage import map_coordinates
 
 import dkiscale as dk
 from dkiscale.base.errors import InputWarning
+from dkiscale.base.tracking import Tracking
+from dkiscale.dataset.grid import Grid
 from dkiscale.dataset.variables import scheme_of
+from dkiscale.ops.track import limits_of
 from tests.support import model
 from tests.support.fibres import (
     bundle_arms,
@@ -14,7 +17,7 @@ from tests.support.fibres import (
     read_streamlines,
     voxel_places,
 )
-from tests.support.files import mrtrix, run, save, write_scan
+from tests.support.files import mrtrix, run, save, snapshot, write_scan
 
 OBLIQUE = nib.affines.from_matvec(model.random_rotations(1, 3)[0] * [2, 2.2, 2.5], [11, -30, 7])
 
@@ -154,11 +157,48 @@ def test_radial_kurtosis_is_about_the_peak_being_followed(track):
 
 
 def test_too_few_streamlines_are_written_with_a_warning(clean, tmp_path):
-    with pytest.warns(InputWarning, match="5000 seeds gave only 0 of 5 streamlines"):
-        tally = dk.track(clean, tmp_path / "a.tck", count=5, min_length=200)
-    assert (tally.streamlines, read_streamlines(tmp_path / "a.tck")) == (0, [])
     with pytest.warns(InputWarning, match="--max-seeds"):
         assert dk.track(clean, tmp_path / "b.tck", max_seeds=40).seeds == 40
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"min_length": 200}, "least length is 200 mm"),
+        ({"exclude": np.ones((24, 24, 4))}, "enter one to exclude"),
+        ({"step": 100}, "None could take a step"),
+    ],
+)
+def test_keeping_nothing_is_a_failure_that_changes_no_file(clean, tmp_path, options, cause):
+    dk.track(clean, tmp_path / "a.tck", count=1)
+    before = snapshot(tmp_path)
+    for name in ("a.tck", "new/b.trk"):
+        with pytest.raises(dk.InputError, match=cause):
+            dk.track(clean, tmp_path / name, count=1, overwrite=True, **options)
+    assert snapshot(tmp_path) == before
+
+
+def test_small_voxels_give_the_same_streamlines_in_small(clean, track, tmp_path):
+    tensors = {name: clean[name].values for name in ("diffusion_tensor", "kurtosis_tensor")}
+    human, mouse = (dk.create_dataset(**tensors, affine=np.diag([s, s, s, 1])) for s in (2, 0.125))
+    dk.write_store(mouse, tmp_path / "mouse.zarr")
+    run("track", tmp_path / "mouse.zarr", "--count", 300, "--out", tmp_path / "mouse.tck")
+    small = np.concatenate(read_streamlines(tmp_path / "mouse.tck"))
+    np.testing.assert_allclose(16 * small, track(human).streamlines.get_data(), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("sides", "shape", "millimetres"),
+    [
+        ([2, 2, 2], (96, 96, 60), (10, 250)),
+        ([1.25, 1.25, 1.25], (145, 174, 145), (10, 250)),
+        ([0.5, 0.5, 0.5], (300, 360, 300), (2.5, 250)),
+        ([0.125, 0.125, 0.125], (40, 40, 20), (0.625, 15.625)),
+    ],
+)
+def test_default_lengths_suit_the_brain(sides, shape, millimetres):
+    limits = limits_of(Tracking(), Grid(shape, np.diag([*sides, 1])))
+    assert (limits.least_steps * limits.step, limits.most_steps * limits.step) == millimetres
 
 
 def test_the_tensor_needs_no_kurtosis_and_grey_matter_leads_nowhere(clean, track):
