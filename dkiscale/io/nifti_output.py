@@ -83,10 +83,20 @@ def _place(raw: IO[bytes], block: Array, region: tuple[slice, ...], shape: tuple
         raw.write(block[(..., *place)].tobytes(order="F"))
 
 
+def _nifti_dtype(storage: Storage, manifest: Manifest, name: str) -> np.dtype[Any]:
+    """NIfTI has no Booleans, and many tools read no int64, so that is kept only where needed."""
+    array, checksums = manifest.arrays[name], manifest.checksums[name]
+    if array.dtype == "int64":
+        blocks = (read_chunk(storage, array, index, checksums[index]) for index in array.indices())
+        if all(np.array_equal(block, block.astype(np.int32)) for block in blocks):
+            return np.dtype("int32")
+    return np.dtype("uint8" if array.dtype == "bool" else array.dtype)
+
+
 def export_image(storage: Storage, manifest: Manifest, name: str, grid: Grid, path: Path) -> None:
     """Copy one image of a store to a NIfTI file. Outside the mask, no value becomes 0."""
     array, mask = manifest.arrays[name], manifest.arrays.get("mask")
-    dtype = np.dtype({"bool": "uint8", "int64": "int32"}.get(array.dtype, array.dtype))
+    dtype = _nifti_dtype(storage, manifest, name)
     small = math.prod(array.shape) * dtype.itemsize <= _IN_MEMORY_BYTES
     with tempfile.SpooledTemporaryFile(dir=str(path.parent)) as raw:
         if not small:

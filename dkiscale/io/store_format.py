@@ -15,6 +15,7 @@ import google_crc32c
 import numpy as np
 
 from dkiscale.base.errors import InputError
+from dkiscale.base.json_text import to_json
 from dkiscale.base.version import VERSION
 from dkiscale.io.storage import Storage
 from dkiscale.io.store_arrays import TEXT, StoredArray, damaged_store
@@ -37,13 +38,8 @@ class Manifest:
     attrs: Mapping[str, Any]
 
 
-def _plain(value: Any) -> Any:
-    """JSON's fallback for attributes that users may have added."""
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
-
-
-def _dumps(document: Any, **options: Any) -> bytes:
-    return json.dumps(document, default=_plain, **options).encode()
+def _dumps(document: Any) -> bytes:
+    return to_json(document).encode()
 
 
 @lru_cache(maxsize=256)

@@ -11,7 +11,8 @@ from dkiscale.base.types import Array, PathLike
 from dkiscale.dataset.bridge import aligned_arrays, map_chunks
 from dkiscale.dataset.compute import compute
 from dkiscale.dataset.grid import SPACE, grid_of, restore_space
-from dkiscale.dataset.variables import is_image
+from dkiscale.dataset.known_maps import MAPS
+from dkiscale.dataset.variables import VARIABLES, is_image
 from dkiscale.io.paths import disk_path
 from dkiscale.io.publish import staged_output
 from dkiscale.io.storage import Folder, Storage
@@ -29,8 +30,10 @@ def _describe(name: str, variable: xr.Variable, chunks: tuple[int, ...] | None) 
             "Drop it, or give it a plain name and at least one real number."
         )
     shape = variable.shape
-    if chunks and variable.dtype.kind == "f":
-        dtype = "float32"
+    if variable.dtype.kind == "f":
+        # Only of our own images is it known that float32 has the range and the digits.
+        narrow = variable.dtype.itemsize <= 4 or name in VARIABLES or name.replace("_", "-") in MAPS
+        dtype = "float32" if chunks and narrow else f"float{min(8 * variable.dtype.itemsize, 64)}"
     chunk_shape = (*chunks, *shape[3:]) if chunks else shape
     dims = tuple(map(str, variable.dims))
     return StoredArray(name, dims, shape, chunk_shape, dtype, bool(chunks), variable.attrs)
@@ -115,7 +118,7 @@ def check_store_name(name: str) -> None:
 def write_store(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
     """Compute a Dataset, on the current Dask client if any, into a Zarr store.
 
-    Images are stored as compressed float32. The store appears only once it is complete.
+    Images are compressed, and our own are float32. The store appears only once it is complete.
 
     Args:
         dataset: Any Dataset made by dkiscale.

@@ -1,11 +1,11 @@
 """`dkiscale check`."""
 
-import json
 import os
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from dkiscale.base.json_text import to_json
 from dkiscale.cli.options.cohort import BidsApp, selection_options
 from dkiscale.cli.options.fitting import estimator_option
 from dkiscale.cli.options.scan import scan_options
@@ -54,5 +54,5 @@ def command(
         raise click.UsageError("Labels, filters, --join and --shard are only for a cohort.")
     else:
         report, as_text = scan.check_files(files, estimator), scan.as_text
-    click.echo(json.dumps(report, indent=2) if as_json else as_text(report))
+    click.echo(to_json(report, indent=2) if as_json else as_text(report))
     click.get_current_context().exit(0 if report["ok"] else 2)
