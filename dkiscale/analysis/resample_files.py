@@ -46,6 +46,9 @@ class Resampling:
     interpolation: str = "linear"
     space: str | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "template", os.path.expanduser(self.template))
+
     def label(self) -> str:
         named = re.search(r"(?:tpl|space)-([a-zA-Z0-9]+)", Path(self.template).name)
         label = self.space or (named[1] if named else "template")
@@ -135,7 +138,7 @@ class _CohortJob:
             stored = self.resampling.store(member, scratch / STORE_NAME)
             record = describe_scan(stored, member.name, stem, options, inputs)
             made = make_outputs(
-                scratch / STORE_NAME, stored, record, _KINDS, _images(stored), scratch
+                scratch / STORE_NAME, stored, record, _KINDS, _images(stored), scratch, self.out
             )
             # Quality is judged before interpolation, which would hide noise.
             record = replace(record, kinds=_KINDS, protocol=fitted.protocol, summary=fitted.summary)
@@ -178,7 +181,8 @@ def _resample_cohort(members: list[Member], job: _CohortJob, shard: str | None) 
             "space. Fit one space into a folder of its own, and resample that."
         )
     _check_folder(job)
-    start_derivative(job.out, str(job.source))
+    # The template and the transforms may lie anywhere on this machine.
+    start_derivative(job.out, str(job.source), ["/"])
     subjects = {entry.stem.split("_")[0] for entry in entries}
     copy_participants(job.out, job.source, subjects)
     write_plan(job.out, str(job.source), [], entries)

@@ -2,16 +2,16 @@
 
 import json
 from collections.abc import Iterable
-from pathlib import Path
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.version import VERSION
 from dkiscale.cohort.names import stem_from_text
-from dkiscale.io.location import Location, is_url
+from dkiscale.cohort.sidecars import DESCRIPTION, LINKS, uri_of, with_links
+from dkiscale.io.location import Location, locate
 from dkiscale.io.tables import format_table, read_table
 
 PARTICIPANT = "participant_id"
-# The names of diffusion models' outputs follow BEP016, which is still a draft.
+# The names of diffusion models' outputs follow BEP016, a draft that the validator lacks.
 _IGNORED = """\
 *_dwimap.*
 *.html
@@ -50,23 +50,28 @@ def _check_ours(description: Location) -> None:
         )
 
 
-def start_derivative(out: Location, source: str) -> None:
-    description = {
+def start_derivative(out: Location, source: str, files: Iterable[str]) -> None:
+    """`files` are those that the sidecars will name."""
+    file, place = out / DESCRIPTION, locate(source)
+    _check_ours(file)
+    # Users add authors and a licence to these, so they are written once. Only links are added.
+    description: dict[str, object] = {
         "Name": "Diffusion kurtosis maps",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "dkiscale", "Version": VERSION}],
-        "SourceDatasets": [{"URL": source if is_url(source) else Path(source).as_uri()}],
+        "SourceDatasets": [{"URL": uri_of(place)}],
     }
-    file = out / "dataset_description.json"
-    _check_ours(file)
-    # Users add authors and a licence to these, so they are written only once.
-    text = json.dumps(description, indent=2) + "\n"
-    for target, content in (
-        (file, text),
-        (out / "README", _README),
-        (out / ".bidsignore", _IGNORED),
-    ):
+    if file.exists():
+        description = json.loads(file.read_bytes())
+    if (status := place.stat()) is not None and not status.is_dir:
+        place = place.parent  # of a table
+    known = description.get(LINKS)
+    links = with_links(known if isinstance(known, dict) else {}, place, files)
+    if links != known:
+        text = json.dumps({**description, LINKS: links}, indent=2, ensure_ascii=False)
+        file.write_bytes(f"{text}\n".encode())
+    for target, content in ((out / "README", _README), (out / ".bidsignore", _IGNORED)):
         if not target.exists():
             target.write_bytes(content.encode())
 

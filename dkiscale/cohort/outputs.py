@@ -1,38 +1,23 @@
 """The files that a scan's finished store gives, and the record that describes them."""
 
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dkiscale.base.json_text import to_json
 from dkiscale.base.version import VERSION
 from dkiscale.cohort import names
 from dkiscale.cohort.protocols import describe_protocol
 from dkiscale.cohort.records import Input, Record, fingerprint
 from dkiscale.cohort.settings import NIFTI, REPORT, ZARR
+from dkiscale.cohort.sidecars import sidecar, source_uris
 from dkiscale.dataset.grid import SPACE
+from dkiscale.io.location import Location
 from dkiscale.io.nifti_output import export_images
 from dkiscale.io.store_reader import find_store
 from dkiscale.io.store_zip import write_zip
 from dkiscale.report.quality import quality_measures
 from dkiscale.report.stored import StoredScan
-
-
-def _sidecar(stored: StoredScan, variable: str, sources: list[str]) -> dict[str, Any]:
-    attrs = stored.manifest.arrays[variable].attrs
-    sidecar = {
-        "Description": attrs.get("long_name", variable),
-        "Units": attrs.get("units", "1"),
-        "Model": {
-            "Description": "Diffusion kurtosis imaging",
-            "Parameters": stored.manifest.attrs.get("options", {}),
-        },
-        "Sources": sources,
-    }
-    if "flag_masks" in attrs:
-        bits = map(str, attrs["flag_masks"])
-        sidecar["Flags"] = dict(zip(bits, attrs["flag_meanings"].split(), strict=True))
-    return sidecar
 
 
 def make_outputs(
@@ -42,8 +27,12 @@ def make_outputs(
     kinds: Iterable[str],
     variables: Sequence[str],
     folder: Path,
+    out: Location,
 ) -> dict[str, Path]:
-    """Write these kinds of output in a local folder. `variables` are those wanted as NIfTI."""
+    """Write these kinds of output in a local folder, on their way to `out`.
+
+    `variables` are those wanted as NIfTI.
+    """
     made: dict[str, Path] = {}
 
     def path_for(ending: str) -> Path:
@@ -52,9 +41,9 @@ def make_outputs(
     if NIFTI in kinds:
         paths = {variable: path_for(names.map_ending(variable)) for variable in variables}
         export_images(stored.storage, stored.manifest, stored.grid, paths)
-        sources = [found.path for role, found in record.inputs.items() if role.startswith("dwi")]
+        sources = source_uris(out, record)
         for variable in variables:
-            text = json.dumps(_sidecar(stored, variable, sources), indent=2, default=str)
+            text = to_json(sidecar(stored, variable, record.stem, sources), indent=2)
             path_for(names.map_ending(variable, "json")).write_text(text + "\n")
     if REPORT in kinds:
         from dkiscale.report.scan_page import scan_page

@@ -37,7 +37,7 @@ _ALWAYS_REFRESH = 2000
 def _prepare(out: Location, cohort: Cohort, planned: list[Planned], selection: Selection) -> None:
     out.check_service()
     try:
-        start_derivative(out, cohort.source)
+        start_derivative(out, cohort.source, (s.dwi for scan in cohort.scans for s in scan.series))
         write_plan(out, cohort.source, selection.limits, [item.entry for item in planned])
         subjects = {f"sub-{entities_of(s.stem)['sub']}" for s in cohort.scans if s.series}
         try:

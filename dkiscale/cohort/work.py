@@ -125,7 +125,7 @@ def update_scan(job: Job, scratch: Path, mirror: Mirror, say: Callable[[str], No
         stored, record = _fit(job, store, mirror)
         record = replace(record, seconds=round(time.monotonic() - started, 2))
     variables = [*job.settings.recipe.image_variables(), *["mask"] * (job.scan.mask == AUTO_MASK)]
-    made = make_outputs(store, stored, record, wanted, variables, scratch)
+    made = make_outputs(store, stored, record, wanted, variables, scratch, out)
     # A second run may have finished this scan meanwhile. That is rare, and costs a request.
     if out.local is not None and not job.overwrite and is_done(job, mirror):
         return 0

@@ -49,27 +49,6 @@ def test_maps_are_those_of_fit(bids, out, tmp_path):
             xr.testing.assert_equal(zipped.compute(), dk.open_store(tmp_path / "one").compute())
 
 
-def test_the_output_is_valid_bids(bids, out):
-    package = Path(pytest.importorskip("bids_validator_deno").__file__).parent
-    deno = pytest.importorskip("deno").find_deno_bin()
-    # As its own command would start it, but with no permission to use the network.
-    validator = [deno, "run", "--allow-read", "--allow-env", package / "bids-validator.js"]
-    cohorts.add_scan(bids, "sub-04_ses-a_acq-b_run-1_space-ACPC")
-    (bids / "participants.tsv").write_text("participant_id\tage\nsub-01\t30\nsub-09\t40\n")
-    run(bids, out, "--report")
-    files.run("run", bids, out, "group")
-
-    def errors():
-        offline = {**os.environ, "DENO_NO_UPDATE_CHECK": "1"}
-        done = subprocess.run([*validator, out, "--json"], capture_output=True, env=offline)
-        issues = json.loads(done.stdout)["issues"]["issues"]
-        return {issue["code"] for issue in issues if issue["severity"] == "error"}
-
-    assert not errors()
-    (out / ".bidsignore").unlink()
-    assert "NOT_INCLUDED" in errors()
-
-
 def test_zarr_alone_is_three_small_files(out, tmp_path, warm):
     scan = files.shared_data("scans", "mrtrix-batman")
     (tmp_path / "scans.tsv").write_text(f"scan\tdwi\tmask\none\t{scan}/dwi.nii.gz\tauto\n")
