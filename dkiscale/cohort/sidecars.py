@@ -73,6 +73,7 @@ def sidecar(
         "Description": array.attrs.get("long_name", variable),
         "Units": array.attrs.get("units", "1"),
         "Model": {"Description": "Diffusion kurtosis imaging", "Parameters": options},
+        "SkullStripped": "mask" in {**stored.manifest.attrs.get("inputs", {}), **options},
         "Sources": list(sources.values()),
     }
     entities = entities_of(stem)

@@ -63,11 +63,16 @@ def peers(request, tmp_path_factory):
         ("chain", ["warp.nii.gz", "affine.mat"]),
         ("composite", ["composite.h5"]),
         ("nearest", ["warp.nii.gz", "affine.mat"]),
-        *((f"by-{name}", name) for name in ("single.h5", "field.h5", "pair.txt", "ras.nii.gz")),
-        *((f"by-{name}", name) for name in ("zxy.h5", "zyx.h5", "versor.mat", "similarity.h5")),
-        *((f"by-{name}", name) for name in ("shift.h5", "micron.nii.gz")),
+        *(
+            (f"{name.split('.')[0]}-moved", name)
+            for name in [
+                *("single.h5", "field.h5", "pair.txt", "ras.nii.gz", "micron.nii.gz"),
+                *("zxy.h5", "zyx.h5", "versor.mat", "similarity.h5", "shift.h5"),
+            ]
+        ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:micron.nii.gz. its lengths are in micrometres")
 def test_results_equal_ants_own(peers, case, transforms, monkeypatch):
     folder, scan = peers
     monkeypatch.chdir(folder)

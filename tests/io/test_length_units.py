@@ -6,6 +6,7 @@ import dkiscale as dk
 from dkiscale.dataset.grid import grid_of
 from tests.support import files, model
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*its lengths are (in|taken)")
 SHAPE = (4, 3, 3)
 # The unit that a header states, and what its numbers are multiplied by.
 TRUE = [("mm", 1), ("micron", 1e3), ("meter", 1e-3)]
@@ -34,6 +35,8 @@ def test_a_mask_fits_its_scan_in_any_unit(scan, of_scan, of_mask):
     opened = dk.open_dwi(scan.dwi, mask=scan.mask)
     np.testing.assert_allclose(grid_of(opened).affine, files.LAS, rtol=1e-6)
     np.testing.assert_array_equal(opened.mask, inside)
+    said = [text for text in opened.warnings if text.startswith(str(scan.dwi))]
+    assert ["converted" in text for text in said] == [of_scan in TRUE] * (of_scan[0] != "mm")
 
 
 def test_a_shifted_mask_fits_in_no_unit(scan):
@@ -61,7 +64,7 @@ def test_series_labels_and_tensors_meet_in_any_unit(scan, tmp_path):
     dt, dkt = dk.write_tensors(maps, tmp_path / "tensors", "mrtrix")
     for unit in [("meter", 1e-3), ("unknown", 1e3)]:
         labels = save(tmp_path / "labels.nii", files.load(scan.mask), *unit)
-        table = dk.roi_table(maps, labels)
+        table = dk.roi_table(maps.drop_vars("s0"), labels)
         np.testing.assert_allclose(table["mean"], maps.fa[1:].mean(), rtol=1e-5)
         read = dk.open_tensors(dt, save(dkt, files.load(dkt), *unit), tool="mrtrix")
         np.testing.assert_allclose(read.kurtosis_tensor, maps.kurtosis_tensor, atol=1e-5)

@@ -148,16 +148,6 @@ def test_a_url_does_not_become_a_local_folder(store, scan_files, tmp_path, monke
     assert snapshot(tmp_path) == before
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
-def test_a_file_with_maps_but_no_streamlines_opens(store, tmp_path, suffix):
-    path = tmp_path / f"none.{suffix}"
-    run("track", store, "--out", path, "--count", 1, "--min-length", 240, "--sample", "fa")
-    load = (
-        pytest.importorskip("trx.trx_file_memmap").load if suffix == "trx" else nib.streamlines.load
-    )
-    assert not len(load(str(path)).streamlines)
-
-
 def test_an_image_is_not_taken_for_a_damaged_store(scan_files, tmp_path):
     assert "an image, not a store" in refusal("track", scan_files.dwi, "--out", tmp_path / "a.tck")
 

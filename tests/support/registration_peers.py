@@ -68,7 +68,8 @@ def with_ants():
             )
         ants.write_transform(ants.read_transform("other.txt"), name)
     for name in [*others, "single.h5", "field.h5", "pair.txt", "ras.nii.gz", "micron.nii.gz"]:
-        ants.image_write(ants.apply_transforms(template, scan, [name]), f"by-{name}.nii.gz")
+        moved = ants.apply_transforms(template, scan, [name])
+        ants.image_write(moved, f"{name.split('.')[0]}-moved.nii.gz")
     for case, files, inverted, interpolator in [
         ("none", ["identity"], None, "linear"),
         ("mat", ["affine.mat"], [False], "linear"),
