@@ -37,11 +37,14 @@ def open_companion(
     since they may be components along those axes.
     """
     image = open_image(path, warnings)
-    grids = both_grids(image, *on) if on else " "
+    grids = both_grids(image, *on) if on else ""
     if image.volumes != volumes:
         raise InputError(
-            f"{path}: has {image.volumes} volume{'s' * (image.volumes > 1)}, but {option} needs "
-            f"{volumes}.{grids}Check the file given with {option}."
+            "count-mismatch",
+            path,
+            f"has {image.volumes} volume{'s' * (image.volumes > 1)}, but {option} needs "
+            f"{volumes}.{grids}",
+            f"Check the file given with {option}.",
         )
     if on is None:
         return image
@@ -50,15 +53,20 @@ def open_companion(
         # A store, or a Dataset made from arrays, is nothing that mrgrid could read.
         template = on[1] if is_nifti_name(on[1]) else "fa.nii.gz"
         raise InputError(
-            f"{path}: is on another grid than {on[1]}.{grids}"
+            "grid-mismatch",
+            path,
+            f"is on another grid than {on[1]}.{grids}",
             f"Give this scan's own file with {option} or, if the two are aligned, resample it: "
-            f"mrgrid {shlex.quote(str(path))} regrid -template {shlex.quote(template)} "
-            "-interp nearest new.nii.gz"
+            f"mrgrid {shlex.quote(str(path))} regrid -template {shlex.quote(template)} -interp "
+            "nearest new.nii.gz",
         )
     if placed.turn and volumes > 1:
         raise InputError(
-            f"{path}: has its axes in another order or direction than {on[1]}, so its components "
-            f"could be along either's.{grids}Give {option} a file stored as the scan is."
+            "axes-mismatch",
+            path,
+            f"has its axes in another order or direction than {on[1]}, so its components could be "
+            f"along either's.{grids}",
+            f"Give {option} a file stored as the scan is.",
         )
     return placed
 

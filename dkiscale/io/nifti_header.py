@@ -56,7 +56,9 @@ class NiftiImage:
 
 
 def damaged(path: Path, cause: str) -> InputError:
-    return InputError(f"{path}: the file is cut short or damaged ({cause}). Copy it again.")
+    return InputError(
+        "damaged-file", path, f"the file is cut short or damaged ({cause}).", "Copy it again."
+    )
 
 
 def is_gzipped(path: Path) -> bool:
@@ -134,21 +136,27 @@ def _grid(header: Any, shape: tuple[int, ...], path: Path, warnings: list[str]) 
     sound = [name for name in forms if not faults[name]]
     wrong = " and ".join(f"its {name} {fault}" for name, fault in faults.items() if fault)
     if not sound:
-        raise InputError(f"{path}: {wrong}. Repair the header's affine, or convert it again.")
+        raise InputError(
+            "bad-affine", path, f"{wrong}.", "Repair the header's affine, or convert it again."
+        )
     used = sound[0]
     grid = Grid(shape, forms[used], 0 if used == "voxel size" else int(header[f"{used}_code"]))
     if wrong:
-        warn(warnings, f"{path}: {wrong}, so its {used} is used.")
+        warn(warnings, "bad-affine", path, f"{wrong}, so its {used} is used.")
     elif used == "voxel size":
         warn(
             warnings,
-            f"{path}: neither sform nor qform is set, so its orientation is a guess: {grid}.",
+            "no-orientation",
+            path,
+            f"neither sform nor qform is set, so its orientation is a guess: {grid}.",
         )
     elif len(sound) == 2 and _disagree(grid, qform := Grid(shape, forms["qform"])):
         warn(
             warnings,
-            f"{path}: its sform and qform disagree, and the sform is used.\n"
-            f"  sform: {grid}\n  qform: {qform}",
+            "affines-disagree",
+            path,
+            f"its sform and qform disagree, and the sform is used.\n  sform: {grid}\n  qform: "
+            f"{qform}",
         )
     return grid
 
@@ -174,8 +182,10 @@ def _shape(header: Any, path: Path) -> tuple[tuple[int, ...], int]:
     shape = (*sizes[:rank], 1, 1, 1)
     if not 1 <= rank <= 7 or min(shape) < 1 or sum(size > 1 for size in shape[3:]) > 1:
         raise InputError(
-            f"{path}: its header gives {rank} dimensions, {tuple(sizes[:rank])}. Give an image "
-            "with three axes of space and at most one of volumes."
+            "wrong-dimensions",
+            path,
+            f"its header gives {rank} dimensions, {tuple(sizes[:rank])}.",
+            "Give an image with three axes of space and at most one of volumes.",
         )
     space, volumes = shape[:3], math.prod(shape[3:])
     for count, limit, what in (
@@ -185,8 +195,10 @@ def _shape(header: Any, path: Path) -> tuple[tuple[int, ...], int]:
     ):
         if count > limit:
             raise InputError(
-                f"{path}: its header claims {count:,} {what}, and the limit is {limit:,}. If the "
-                "header is right, split the image; if not, convert it again."
+                "image-too-large",
+                path,
+                f"its header claims {count:,} {what}, and the limit is {limit:,}.",
+                "If the header is right, split the image; if not, convert it again.",
             )
     return space, volumes
 
@@ -198,8 +210,11 @@ def _dtype(header: Any, path: Path) -> np.dtype[Any]:
         dtype = np.dtype("V0")
     if dtype.kind not in "iuf":
         raise InputError(
-            f"{path}: holds {header.get_value_label('datatype')} data. Give a magnitude image of "
-            "integers or floats; mrcalc FILE -abs NEW_FILE makes one from complex data."
+            "wrong-data-type",
+            path,
+            f"holds {header.get_value_label('datatype')} data.",
+            "Give a magnitude image of integers or floats; mrcalc FILE -abs NEW_FILE makes one "
+            "from complex data.",
         )
     return dtype
 
@@ -228,7 +243,9 @@ def open_image(path: Path, warnings: list[str]) -> NiftiImage:
     if header["magic"].item() in _PAIR:
         partner = path if header_path != path else _partner(path, "hdr", "img")
         if partner is None:
-            raise InputError(f"{path}: a header whose .img file is missing. Put it beside this.")
+            raise InputError(
+                "missing-file", path, "a header whose .img file is missing.", "Put it beside this."
+            )
         data_path, least_offset = partner, 0
     with np.errstate(all="ignore"):
         space, volumes = _shape(header, path)

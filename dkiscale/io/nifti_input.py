@@ -94,7 +94,9 @@ def stream_voxels(image: NiftiImage, warnings: list[str] | None = None) -> Itera
     if excess > _PADDING_BYTES and warnings is not None:
         warn(
             warnings,
-            f"{image.data_path}: {format_size(excess)} follow the last voxel, and are ignored. "
+            "excess-data",
+            image.data_path,
+            f"{format_size(excess)} follow the last voxel, and are ignored.",
             "Check that the header's dimensions and data type are right.",
         )
 

@@ -167,7 +167,12 @@ def write_nifti(
         names = list(dict.fromkeys(variable_for(name, images) for name in asked))
     for name in names:
         if name not in images:
-            raise InputError(f"The Dataset has no image {name!r}. It has: {', '.join(images)}.")
+            raise InputError(
+                "unknown-variable",
+                "",
+                f"The Dataset has no image {name!r}.",
+                f"It has: {', '.join(images)}.",
+            )
     files = [file_name(name) for name in names]
     folder = disk_path(folder)
     with staged_output(folder.resolve(), files, overwrite) as stage:

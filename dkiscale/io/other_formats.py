@@ -62,7 +62,7 @@ def not_nifti(path: Path, start: bytes) -> InputError:
     for signature, archive in _ARCHIVES.items():
         if start.startswith(signature):
             cause, remedy = archive, "Unpack it, and give the .nii or .nii.gz file."
-    return InputError(f"{path}: {cause}. {remedy}")
+    return InputError("not-nifti", path, f"{cause}.", remedy)
 
 
 def refuse_dicom_folder(folder: Path) -> None:
@@ -72,4 +72,5 @@ def refuse_dicom_folder(folder: Path) -> None:
         if os.path.isfile(path) and os.access(path, os.R_OK):
             with path.open("rb") as file:
                 if file.read(132)[128:] == b"DICM":
-                    raise InputError(f"{folder}: a folder of DICOM files. {_dcm2niix(folder)}")
+                    cause = "a folder of DICOM files."
+                    raise InputError("not-nifti", folder, cause, _dcm2niix(folder))

@@ -19,15 +19,20 @@ def _values(region: Any, grid: Grid, option: str, scan: str) -> Array:
     if isinstance(region, xr.DataArray) and set(region.dims) == set(SPACE):
         if "grid" in region.coords and not grid_of(region).matches(grid):
             raise InputError(
-                f"The region for {option} is on another grid than the tensors.\n"
-                f"  region: {grid_of(region)}\n  tensors: {grid}\nResample it to their grid."
+                "grid-mismatch",
+                "",
+                f"The region for {option} is on another grid than the tensors.\n  region: "
+                f"{grid_of(region)}\n  tensors: {grid}\n",
+                "Resample it to their grid.",
             )
         region = region.transpose(*SPACE)
     values = np.asarray(region)
     if values.shape != grid.shape or values.dtype.kind not in "biuf":
         raise InputError(
-            f"The region for {option} holds {values.dtype} in the shape {values.shape}. Give a "
-            f"NIfTI file, or an array of numbers on the tensors' grid, {grid.shape}."
+            "wrong-argument",
+            "",
+            f"The region for {option} holds {values.dtype} in the shape {values.shape}.",
+            f"Give a NIfTI file, or an array of numbers on the tensors' grid, {grid.shape}.",
         )
     return values
 
@@ -36,9 +41,11 @@ def read_region(region: Any, grid: Grid, option: str, scan: str) -> Array:
     """An (i, j, k) Boolean array of the voxels of 0.5 or more, as for a mask. Never empty."""
     inside = _values(region, grid, option, scan) >= 0.5
     if not inside.any():
-        where = f"{region}: the" if isinstance(region, str | os.PathLike) else "The"
+        file, start = (region, "the") if isinstance(region, str | os.PathLike) else ("", "The")
         raise InputError(
-            f"{where} region for {option} is empty: no voxel is 0.5 or more. Give another, or "
-            f"leave out {option}."
+            "empty-region",
+            file,
+            f"{start} region for {option} is empty: no voxel is 0.5 or more.",
+            f"Give another, or leave out {option}.",
         )
     return inside

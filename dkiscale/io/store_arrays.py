@@ -74,7 +74,10 @@ def write_chunk(storage: Storage, array: StoredArray, index: tuple[int, ...], bl
 
 def damaged_store(storage: Storage, key: str, fault: str) -> InputError:
     return InputError(
-        f"{storage}: {key} {fault}. The store is damaged: copy it again, or make it again."
+        "damaged-store",
+        storage,
+        f"{key} {fault}.",
+        "The store is damaged: copy it again, or make it again.",
     )
 
 

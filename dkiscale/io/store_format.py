@@ -127,16 +127,21 @@ def read_marker(storage: Storage) -> dict[str, Any]:
         root: dict[str, Any] = json.loads(storage.read(MARKER))
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         raise InputError(
-            f"{storage}: not a finished dkiscale store, as it has no {MARKER}. If the run that "
-            "wrote it was stopped, run it again; if it holds images, name the image itself."
+            "unfinished-store",
+            storage,
+            f"not a finished dkiscale store, as it has no {MARKER}.",
+            "If the run that wrote it was stopped, run it again; if it holds images, name the "
+            "image itself.",
         ) from None
     except (json.JSONDecodeError, UnicodeDecodeError):
         raise damaged_store(storage, MARKER, "is not valid JSON") from None
     attrs = root.get("attributes") if isinstance(root, dict) else None
     if not isinstance(attrs, dict) or not isinstance(attrs.get(VERSION_KEY), int):
         raise InputError(
-            f"{storage}: a Zarr store that dkiscale did not write. Open it with xarray and give "
-            "its arrays to dkiscale.create_dataset."
+            "foreign-store",
+            storage,
+            "a Zarr store that dkiscale did not write.",
+            "Open it with xarray and give its arrays to dkiscale.create_dataset.",
         )
     return root
 
@@ -147,8 +152,11 @@ def read_manifest(storage: Storage) -> Manifest:
     version = attrs.pop(VERSION_KEY)
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{storage}: has store format version {version}, but dkiscale {VERSION} reads only up "
-            f"to version {FORMAT_VERSION}. Upgrade dkiscale."
+            "newer-store",
+            storage,
+            f"has store format version {version}, but dkiscale {VERSION} reads only up to version "
+            f"{FORMAT_VERSION}.",
+            "Upgrade dkiscale.",
         )
     arrays, checksums = {}, {}
     try:

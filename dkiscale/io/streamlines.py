@@ -182,18 +182,28 @@ def choose_writer(path: Path, names: Sequence[str]) -> Writer:
     """The writer for this file's format, if that can hold these maps."""
     suffix = path.suffix.lower()
     if suffix not in _WRITERS:
-        raise InputError(f"{path}: not a format for streamlines. End it in {', '.join(_WRITERS)}.")
+        raise InputError(
+            "unknown-format",
+            path,
+            "not a format for streamlines.",
+            f"End it in {', '.join(_WRITERS)}.",
+        )
     for name in names:
         if not (name.isascii() and name.replace("-", "_").isidentifier()):
             raise InputError(
-                f"{path}: cannot hold a map named {name!r}. --sample takes the plain name of a "
-                "map, such as fa, not a file."
+                "bad-option",
+                path,
+                f"cannot hold a map named {name!r}.",
+                "--sample takes the plain name of a map, such as fa, not a file.",
             )
     if suffix == ".trk" and (
         len(names) > _TRK_MAPS or any(len(n) > _TRK_NAME_BYTES for n in names)
     ):
         raise InputError(
-            f"{path}: a .trk file holds at most {_TRK_MAPS} maps, with names of at most "
-            f"{_TRK_NAME_BYTES} letters. Sample fewer, or write .trx or .tck."
+            "too-many-maps",
+            path,
+            f"a .trk file holds at most {_TRK_MAPS} maps, with names of at most {_TRK_NAME_BYTES} "
+            "letters.",
+            "Sample fewer, or write .trx or .tck.",
         )
     return _WRITERS[suffix]

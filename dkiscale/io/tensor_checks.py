@@ -41,15 +41,19 @@ def read_order(sample: Array, tool: Tool, path: Path, warnings: list[str]) -> tu
     if shares[best] > max(0.2, 2 * shares[stated]):
         others = " or ".join(f"--from {t.name}" for t in TOOLS.values() if best in t.d_orders)
         raise InputError(
-            f"{path}: in {tool.name}'s order ({' '.join(stated)}) {shares[stated]:.0%} of its "
-            f"tensors are positive definite, against {shares[best]:.0%} in the order "
-            f"{' '.join(best)}. If it came from another tool, use {others}."
+            "wrong-tensor-order",
+            path,
+            f"in {tool.name}'s order ({' '.join(stated)}) {shares[stated]:.0%} of its tensors are "
+            f"positive definite, against {shares[best]:.0%} in the order {' '.join(best)}.",
+            f"If it came from another tool, use {others}.",
         )
     if shares[stated] < 0.2:
         warn(
             warnings,
-            f"{path}: only {shares[stated]:.0%} of its tensors are positive definite. Check that "
-            "it is a diffusion tensor image.",
+            "doubtful-tensors",
+            path,
+            f"only {shares[stated]:.0%} of its tensors are positive definite.",
+            "Check that it is a diffusion tensor image.",
         )
     return stated
 
@@ -60,11 +64,18 @@ def read_units(sample: Array, path: Path, warnings: list[str]) -> float:
     for units, factor in _UNITS.items():
         if _LARGE_DIFFUSIVITY[0] <= large * factor < _LARGE_DIFFUSIVITY[1]:
             if factor != 1:
-                warn(warnings, f"{path}: its values reach {large:.3g}, so are read as {units}.")
+                warn(
+                    warnings,
+                    "tensor-units",
+                    path,
+                    f"its values reach {large:.3g}, so are read as {units}.",
+                )
             return factor
     raise InputError(
-        f"{path}: its values reach {large:.3g}, which is no diffusivity in {', '.join(_UNITS)}. "
-        "Scale it to mm^2/s or, if it is mostly background, give --mask."
+        "unknown-tensor-units",
+        path,
+        f"its values reach {large:.3g}, which is no diffusivity in {', '.join(_UNITS)}.",
+        "Scale it to mm^2/s or, if it is mostly background, give --mask.",
     )
 
 
@@ -77,7 +88,10 @@ def check_export(image: NiftiImage, tool: Tool, order: tuple[str, ...]) -> None:
     written = meant.d_orders[0] if len(order) == len(D_COMPONENTS) else meant.w_order
     if written and not np.allclose(to_tool(meant, written, affine), to_tool(tool, order, affine)):
         raise InputError(
-            f"{image.path}: its header says that it was exported for {meant.name}, whose order or "
-            f"axes are not {tool.name}'s. Use --from {meant.name}, with all images from one "
-            "export. If it has been converted since, clear the header's description."
+            "wrong-tensor-order",
+            image.path,
+            f"its header says that it was exported for {meant.name}, whose order or axes are not "
+            f"{tool.name}'s.",
+            f"Use --from {meant.name}, with all images from one export. If it has been converted "
+            "since, clear the header's description.",
         )

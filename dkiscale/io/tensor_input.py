@@ -109,7 +109,12 @@ def open_tensors(
     """
     layout, chunk_bytes = TOOLS[tool], parse_size(chunk_size)
     if dkt is not None and layout.w_order is None:
-        raise InputError(f"{dkt}: {tool} has no kurtosis tensor. Leave out --dkt, or check --from.")
+        raise InputError(
+            "conflicting-options",
+            dkt,
+            f"{tool} has no kurtosis tensor.",
+            "Leave out --dkt, or check --from.",
+        )
     warnings: list[str] = []
     d_image = open_companion(disk_path(dt), warnings, "--dt", 6)
     grid, images = d_image.grid, {"diffusion_tensor": d_image}
@@ -125,7 +130,9 @@ def open_tensors(
         sample = _inflate(d_image, raws["diffusion_tensor"], inside)
         if not sample.size:
             where = "" if mask is None else f" inside {mask}"
-            raise InputError(f"{dt}: every tensor{where} is zero or not finite. Check --dt.")
+            raise InputError(
+                "empty-tensors", dt, f"every tensor{where} is zero or not finite.", "Check --dt."
+            )
         sample = _without_floor(sample)
         order = read_order(sample, layout, d_image.path, warnings)
         check_export(d_image, layout, order)

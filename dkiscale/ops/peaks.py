@@ -56,11 +56,16 @@ def find_peaks(
     check_choice("method for peaks", method, PEAK_METHODS)
     check_number("order of the harmonics", order, 0, HIGHEST_HARMONIC_ORDER, whole=True)
     if order % 2:
-        raise InputError(f"The order of the harmonics is {order}. Give an even number.")
+        raise InputError(
+            "bad-option", "", f"The order of the harmonics is {order}.", "Give an even number."
+        )
     if order != HARMONIC_ORDER and not harmonics:
         raise InputError(
-            f"An order of {order} is only for harmonics. Ask for them with --harmonics FILE "
-            "(harmonics=True in Python), or leave out the order."
+            "conflicting-options",
+            "",
+            f"An order of {order} is only for harmonics.",
+            "Ask for them with --harmonics FILE (harmonics=True in Python), or leave out the "
+            "order.",
         )
     tensors = prepare(tensors, BOTH_TENSORS, "Finding peaks", NEEDS_TENSORS)
     outputs = [*_PEAKS, *[_HARMONICS] * bool(harmonics)]

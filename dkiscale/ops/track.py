@@ -104,13 +104,21 @@ def _sampled_maps(tensors: xr.Dataset, names: Sequence[str]) -> list[Any]:
     for name in missing:
         if integrator := MAPS[name].integrator:
             raise InputError(
-                f"{name} comes only from the {integrator} integrator. Leave it out of --sample, or "
-                f"first add it with `dkiscale maps --maps {name} --integrator {integrator}`."
+                "bad-option",
+                "",
+                f"{name} comes only from the {integrator} integrator.",
+                f"Leave it out of --sample, or first add it with `dkiscale maps --maps {name} "
+                f"--integrator {integrator}`.",
             )
     maps = derive_maps(tensors, missing) if missing else tensors
     for name, variable in zip(names, variables, strict=True):
         if maps[variable].ndim != 3 or not is_image(maps[variable]):
-            raise InputError(f"{name} is not a map of single numbers. Leave it out of --sample.")
+            raise InputError(
+                "bad-option",
+                "",
+                f"{name} is not a map of single numbers.",
+                "Leave it out of --sample.",
+            )
     return [aligned_arrays(maps, [variable])[variable] for variable in variables]
 
 
@@ -125,8 +133,10 @@ def _assemble(
     seeds &= fa >= least_fa
     if not seeds.any():
         raise InputError(
-            f"There is nowhere to seed: no {chosen} has an FA of {least_fa:g} or more. "
-            "Lower --seed-fa or --min-fa, or give another --seeds."
+            "no-seeds",
+            "",
+            f"There is nowhere to seed: no {chosen} has an FA of {least_fa:g} or more.",
+            "Lower --seed-fa or --min-fa, or give another --seeds.",
         )
 
     maps = [np.where(np.isfinite(fa), image, np.nan) for image in maps]
@@ -173,7 +183,9 @@ def stream_streamlines(
 ) -> Generator[Batch, None, None]:
     """The streamlines in the order of their seeds. Work starts when the first is asked for."""
     if len(regions.include) > MOST_REGIONS:
-        raise InputError(f"Too many regions to include. Give at most {MOST_REGIONS}.")
+        raise InputError(
+            "bad-option", "", "Too many regions to include.", f"Give at most {MOST_REGIONS}."
+        )
     tensors = prepare(tensors, needed_tensors(settings, sample), "Tracking", NEEDS_TENSORS)
     limits, total = limits_of(settings, grid_of(tensors)), most_seeds(settings)
     stored = [name for name in sample if name != FOLLOWED]

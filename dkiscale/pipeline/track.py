@@ -145,7 +145,9 @@ def track(
     if tally.streamlines < count:
         warn(
             [],
-            f"{path}: {tally.seeds} seeds gave only {tally.streamlines} of {count} streamlines. "
+            "few-streamlines",
+            path,
+            f"{tally.seeds} seeds gave only {tally.streamlines} of {count} streamlines.",
             "Check the regions and limits, or raise --max-seeds.",
         )
     return tally
