@@ -24,6 +24,7 @@ from dkiscale.cohort.summary import cause_of
 from dkiscale.io.location import Location, locate
 from dkiscale.io.nifti_input import open_image
 from dkiscale.io.nifti_output import export_images, file_name
+from dkiscale.io.paths import disk_path
 from dkiscale.io.publish import staged_output
 from dkiscale.io.scratch import scratch_folder
 from dkiscale.io.storage import Folder
@@ -203,7 +204,7 @@ def resample_files(
     if members[0].state is None:
         if shard:
             raise InputError(f"{source}: is one scan, and --shard shares a cohort. Leave it out.")
-        _resample_scan(members[0], resampling, out, overwrite)
+        _resample_scan(members[0], resampling, disk_path(out), overwrite)
         return []
     job = _CohortJob(resampling, locate(source), locate(out), overwrite)
     return _resample_cohort(members, job, shard)

@@ -230,7 +230,7 @@ def test_text_in_any_encoding_under_a_tilde(encoding, template, tmp_path, monkey
         moved = dk.resample(scan, "~/template.nii.gz", "[~/shift.txt,1]")
         np.testing.assert_allclose(moved.mk[:-1], scan.mk[1:], atol=1e-5)
     options = ["--template", "~/template.nii.gz", "--transform", "[~/shift*.txt,1]"]
-    files.run("resample", "~/fit.zarr", *options, "--out", tmp_path / "out")
+    files.run("resample", "~/fit.zarr", *options, "--out", "~/out")
     np.testing.assert_allclose(files.load(tmp_path / "out/mk.nii.gz")[:-1], scan.mk[1:], atol=1e-5)
 
 
