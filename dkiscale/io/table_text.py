@@ -13,6 +13,7 @@ from dkiscale.base.types import Array
 from dkiscale.io.b_matrices import bruker_rows
 from dkiscale.io.location import Location
 from dkiscale.io.paths import readable_file
+from dkiscale.io.text import decode
 
 # Stricter than float(), which would take 1_000.
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|nan|inf)")
@@ -36,11 +37,7 @@ def read_text(path: Path | Location, remedy: str) -> str:
     if len(content) > MOST_TEXT_BYTES:
         cause = f"is larger than the {format_size(MOST_TEXT_BYTES)} allowed for a text file."
         raise InputError("file-too-large", path, cause, remedy)
-    wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    if "\0" in text:
-        raise InputError("not-text", path, "not a text file.", remedy)
-    return text
+    return decode(content, path, remedy)
 
 
 def _has_decimal_commas(lines: list[list[str]]) -> bool:
