@@ -25,9 +25,9 @@ with atheris.instrument_imports(include=["dkiscale"]):
     from dkiscale.base.reading import B_UNITS, LENGTH_RULES
     from dkiscale.base.sizes import parse_size
     from dkiscale.clusters.queue_file import read_queue_file
-    from dkiscale.cohort.derivative import read_participants
     from dkiscale.cohort.discovery import discover
     from dkiscale.cohort.files import Files
+    from dkiscale.cohort.participants import read_participants
     from dkiscale.cohort.selection import Selection
     from dkiscale.io.checksum import file_checksum
     from dkiscale.io.gradients import read_tables, world_scheme

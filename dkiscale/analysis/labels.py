@@ -10,13 +10,14 @@ import numpy as np
 from nibabel.freesurfer.mghformat import MGHError
 
 from dkiscale.analysis.sampling import nearest, voxel_indices
-from dkiscale.base.errors import InputError
+from dkiscale.base.errors import InputError, warn
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
 from dkiscale.io.images import read_image
 from dkiscale.io.paths import readable_file
 
 _EXACT_IN_FLOAT32 = 2**24
+_FLOAT_ERROR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +52,34 @@ class Labels:
         return image
 
 
-def checked_labels(values: Array, grid: Grid, source: str) -> Labels:
-    values = np.nan_to_num(np.ma.filled(values, 0), nan=0, posinf=0.5, neginf=0.5)
-    found = np.unique(values[values != 0])
-    # Scaling in a header leaves whole numbers a little off.
-    fractions = found[abs(found - np.rint(found)) > 1e-3] if found.dtype.kind == "f" else []
+def _rounding_error(span: float) -> float:
+    """How far from whole a label can be after a header scaled it into 8 or 16 bits."""
+    if span < 2**8:
+        return min(max(span / 500, 0.05), 0.45)
+    return min(span / 2**16, 0.45) if span < 2**15 else _FLOAT_ERROR
+
+
+def _check_whole(found: Array, source: str) -> None:
+    """Rounding moves all the voxels of a label alike. Interpolation spreads them."""
+    whole, label, counts = np.unique(np.rint(found), return_inverse=True, return_counts=True)
+    errors = abs(found - whole[label])
+    span = found.max(initial=0) - found.min(initial=0)
+    fractions = found[errors > np.where(counts[label] > 1, _FLOAT_ERROR, _rounding_error(span))]
     if len(fractions):
         raise InputError(
             f"{source}: holds {fractions[0]:g}, but labels are whole numbers. Give a label image, "
             "and if you resample it, use nearest neighbours."
         )
+    if errors.max(initial=0) > _FLOAT_ERROR:
+        cause = f"holds {found[errors.argmax()]:g}, so its labels were rounded to whole numbers."
+        warn([], "labels-rounded", source, cause)
+
+
+def checked_labels(values: Array, grid: Grid, source: str) -> Labels:
+    values = np.nan_to_num(np.ma.filled(values, 0), nan=0, posinf=0.5, neginf=0.5)
+    found = np.unique(values)
+    if found.dtype.kind == "f":
+        _check_whole(found, source)
     present = np.setdiff1d(np.rint(found.astype(float)).astype(np.int64), [0])
     if not len(present):
         raise InputError(f"{source}: every voxel is 0, the background. Give a label image.")

@@ -17,7 +17,7 @@ from dkiscale.base.errors import InputError, warn
 from dkiscale.base.progress import progress_bar, show_progress
 from dkiscale.base.types import PathLike
 from dkiscale.cohort import names
-from dkiscale.cohort.derivative import PARTICIPANT, read_participants
+from dkiscale.cohort.participants import PARTICIPANT, read_participants, scan_columns
 from dkiscale.cohort.stack import finished_scans
 from dkiscale.cohort.status import State, is_cohort
 from dkiscale.cohort.summary import some_of
@@ -50,7 +50,7 @@ class Member:
 
     def file(self, pattern: PathLike) -> Path:
         """The one file that a pattern with {fields} and * names for this scan."""
-        if os.path.exists(pattern):
+        if os.path.exists(pattern := os.path.expanduser(pattern)):
             return Path(pattern)
         pieces = [_FIELD.sub(self._value, piece) for piece in str(pattern).split("*")]
         if len(pieces) == 1:
@@ -94,7 +94,7 @@ def _in_folder(out: Location) -> Iterator[Member]:
     participants = read_participants(out / "participants.tsv")
     for state in finished_scans(out, None):
         name, stem = state.entry.name, state.entry.stem
-        facts = {**participants.get(stem.split("_")[0], {}), **state.entry.columns}
+        facts = scan_columns(participants, stem, state.entry.columns)
         store = f"{out}/{names.output_key(stem, names.STORE)}"
         yield Member(name, _fields(name, stem, facts), partial(open_store, store), state)
 

@@ -12,8 +12,9 @@ from dkiscale.analysis.resample import resample
 from dkiscale.analysis.transforms import split_inverse
 from dkiscale.base.errors import InputError
 from dkiscale.cohort import names, records
-from dkiscale.cohort.derivative import copy_participants, start_derivative
+from dkiscale.cohort.derivative import start_derivative
 from dkiscale.cohort.outputs import describe_scan, make_outputs
+from dkiscale.cohort.participants import copy_participants
 from dkiscale.cohort.plans import Entry, write_plan
 from dkiscale.cohort.publish import publish
 from dkiscale.cohort.records import Failure, Input, Seen

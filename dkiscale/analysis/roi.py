@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from dkiscale.analysis.regions import COLUMNS, region_rows, scalar_maps
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array, PathLike
 from dkiscale.dataset.grid import SPACE, Grid, grid_of, restore_space
+from dkiscale.io.paths import disk_path
 from dkiscale.ops.prepare import prepare
 
 
@@ -70,7 +70,7 @@ def _names(lut: PathLike | Mapping[int, str] | None) -> dict[str, str]:
             f"`lut` is a {type(lut).__name__}. Give a look-up table's file, or a dict such as "
             '{17: "hippocampus"}.'
         )
-    given = {} if lut is None else lut if isinstance(lut, Mapping) else read_names(Path(lut))
+    given = {} if lut is None else lut if isinstance(lut, Mapping) else read_names(disk_path(lut))
     return {str(label).removesuffix(".0"): name for label, name in given.items()}
 
 
@@ -91,7 +91,7 @@ def region_tables(
     names, members = _names(lut), members_of(source)
     maps = maps if maps is None or isinstance(maps, str) else list(maps)
     if isinstance(labels, str | os.PathLike):
-        labels = os.path.abspath(labels)  # Workers have another working folder.
+        labels = os.path.abspath(disk_path(labels))  # Workers have another working folder.
     if len(members) == 1:
         yield _Job(labels, maps, names, resample, None)(members[0])
     else:
@@ -117,7 +117,7 @@ def roi_table(
             For a cohort, a pattern such as "atlas/sub-{sub}/*_dseg.nii.gz"; by default, the
             `labels` column of the table that it was run from.
         maps: The maps to measure. By default the scalar maps that were derived.
-        lut: The labels' names: a BIDS or FreeSurfer look-up table, or a dict.
+        lut: The labels' names: an atlas's look-up table, or a dict.
         resample: Accept labels on another grid in the same space, taking the nearest.
 
     Returns:

@@ -1,6 +1,7 @@
 """BIDS names, and where a scan's outputs go."""
 
 import re
+from decimal import Decimal
 from typing import NamedTuple
 
 STORE = "dwimap.zarr.zip"
@@ -8,6 +9,9 @@ REPORT = "report.html"
 _ENTITY = re.compile(r"([a-zA-Z0-9]+)-([^_/\\.]+)")
 _STEM = re.compile(r"sub-[a-zA-Z0-9+]+(_[a-z]+-[a-zA-Z0-9+]+)*")
 _OUTPUT = re.compile(r"param-\w+_dwimap\.(nii\.gz|json)|dwimap\.zarr\.zip|report\.html")
+_WHOLE_FLOAT = re.compile(r"(?<![^-_])(\d+)[.,]0+(?![^_])")
+_SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?e\+(\d+)", re.IGNORECASE)
+_FLOAT_DIGITS = 15
 
 Entities = dict[str, str]
 
@@ -41,13 +45,29 @@ def stem_of(entities: Entities, dropped: tuple[str, ...] = ()) -> str:
     return "_".join(pair for pair in pairs if pair != "desc-preproc")
 
 
+def identifier(text: str) -> str:
+    """As it was before some program took it for a float: 100307.0 and 1.00307e+05 are 100307."""
+    found = _SCIENTIFIC.fullmatch(text)
+    if found and float(found[2]) <= min(len(found[1] or ""), _FLOAT_DIGITS - 1):
+        text = format(Decimal(text.replace(",", ".")), "f")
+    return _WHOLE_FLOAT.sub(r"\1", text)
+
+
+def is_rounded(text: str) -> bool:
+    """Whether a spreadsheet has cut off a long identifier's last digits, as in 1.23E+11."""
+    return bool(_SCIENTIFIC.fullmatch(identifier(text)))
+
+
 def stem_from_text(text: str) -> str:
     """A table's name for a scan, as a BIDS stem. Empty if it has no letter or digit."""
+    text = identifier(text)
     if _STEM.fullmatch(text):
         return text
     if "_ses-" in text and _STEM.fullmatch(f"sub-{text}"):
         return f"sub-{text}"
-    label = re.sub(r"[^a-zA-Z0-9]", "", text.removeprefix("sub-"))
+    # Without its point, 1.5 would be participant 15.
+    label = re.sub(r"^(\d+)[.,](\d+)$", r"\1p\2", text.removeprefix("sub-"))
+    label = re.sub(r"[^a-zA-Z0-9]", "", label)
     return label and f"sub-{label}"
 
 

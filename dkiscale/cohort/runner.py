@@ -15,9 +15,10 @@ from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.connect import use_cluster
 from dkiscale.clusters.resources import Allocation, Resources, allocate
 from dkiscale.cohort import dispatch, records
-from dkiscale.cohort.derivative import copy_participants, start_derivative
+from dkiscale.cohort.derivative import start_derivative
 from dkiscale.cohort.jobs import DISK_FULL, Job, Outcome
 from dkiscale.cohort.names import entities_of, log_key
+from dkiscale.cohort.participants import copy_participants
 from dkiscale.cohort.planning import Planned, plan_cohort, share_of
 from dkiscale.cohort.plans import write_plan
 from dkiscale.cohort.scans import Cohort

@@ -9,8 +9,9 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from dkiscale.base.errors import InputError
-from dkiscale.cohort.names import Entities, entities_of
+from dkiscale.cohort.names import Entities, entities_of, identifier
 from dkiscale.io.location import locate
+from dkiscale.io.text import decode
 
 Item = TypeVar("Item")
 Words = str | int | Iterable[str | int] | None
@@ -33,9 +34,10 @@ _NOT_ENTITIES = ("datatype", "suffix", "extension", "regex_search")
 
 def split_words(words: Words, prefix: str = "") -> tuple[str, ...]:
     """Words given singly, in a list, or separated by commas or spaces."""
-    listed = [words] if isinstance(words, str | int) else [] if words is None else words
+    many = isinstance(words, Iterable) and not isinstance(words, str)
+    listed: Any = words if many else [] if words is None else [words]
     found = re.findall(r"[^\s,]+", " ".join(map(str, listed)))
-    return tuple(dict.fromkeys(word.removeprefix(prefix) for word in found))
+    return tuple(dict.fromkeys(identifier(word.removeprefix(prefix)) for word in found))
 
 
 def _key(name: str, where: str) -> str:
@@ -45,16 +47,23 @@ def _key(name: str, where: str) -> str:
     return key
 
 
+def _is_flat(wanted: Any) -> bool:
+    listed = wanted if isinstance(wanted, list) else [wanted]
+    return not any(isinstance(one, list | dict) for one in listed)
+
+
 def _read_filter(source: str) -> dict[str, Any]:
     example = 'Write JSON such as {"dwi": {"acquisition": "hardi"}}.'
     try:
-        queries = json.loads(locate(source).read_bytes())
-    except (OSError, ValueError) as error:
+        queries = json.loads(decode(locate(source).read_bytes(), source, example))
+    except InputError:
+        raise
+    except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{source}: cannot be read as a filter ({error}). {example}") from error
     query = queries
     if isinstance(queries, dict):
         query = queries.get("dwi", {k: v for k, v in queries.items() if k not in _OTHER_QUERIES})
-    if not isinstance(query, dict):
+    if not isinstance(query, dict) or not all(map(_is_flat, query.values())):
         raise InputError(f"{source}: is not a filter. {example}")
     return query
 
@@ -67,7 +76,7 @@ def _check_patterns(wanted: Any, key: str, source: str) -> None:
         try:
             with warnings.catch_warnings(action="ignore"):
                 re.compile(text, re.IGNORECASE)
-        except (re.error, OverflowError, ValueError) as error:
+        except (re.error, OverflowError, RecursionError, ValueError) as error:
             raise InputError(
                 f"{source}: {wanted!r} is not a regular expression ({error}). Correct it, or "
                 "leave out regex_search."
@@ -80,7 +89,8 @@ def _matches(wanted: Any, value: str | None, key: str, as_pattern: bool) -> bool
     if wanted is None or value is None:
         return wanted is value
     text = str(wanted).removeprefix(f"{key}-")
-    if text.isdigit() and value.isdigit() and (isinstance(wanted, int) or key == "run"):
+    text = text if as_pattern else identifier(text)
+    if text.isdigit() and value.isdigit() and (isinstance(wanted, int | float) or key == "run"):
         return int(text) == int(value)
     return text in ("*", value) or (as_pattern and bool(re.search(text, value, re.IGNORECASE)))
 

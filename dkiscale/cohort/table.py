@@ -10,7 +10,7 @@ from pathlib import Path
 from dkiscale.base.errors import InputError
 from dkiscale.cohort.files import Files
 from dkiscale.cohort.matching import find_witnesses
-from dkiscale.cohort.names import stem_from_text
+from dkiscale.cohort.names import identifier, is_rounded, stem_from_text
 from dkiscale.cohort.scans import Cohort, Scan, Series
 from dkiscale.cohort.selection import Selection
 from dkiscale.io.gradients import possible_tables
@@ -18,7 +18,7 @@ from dkiscale.io.inheritance import inherited
 from dkiscale.io.location import Location, is_url, locate
 from dkiscale.io.paths import image_stem
 from dkiscale.io.scan_files import AUTO_MASK
-from dkiscale.io.tables import Row, read_table
+from dkiscale.io.tables import Row, means_missing, read_table
 
 _PER_SERIES = ("dwi", "bval", "bvec", "grad")
 _PER_SCAN = ("mask", "grad_dev", "labels")
@@ -26,8 +26,6 @@ _PLURALS = {"bvals": "bval", "bvecs": "bvec"}
 _EASILY_MISNAMED = ("bval", "bvec", "mask", "grad_dev")
 _FILE = re.compile(r"\.(nii|img|hdr|txt)|bval|bvec", re.IGNORECASE)
 _PAIR_ENDINGS = (".hdr", ".img", ".hdr.gz", ".img.gz")
-# What a spreadsheet makes of a long number; its last digits are lost.
-_ROUNDED = re.compile(r"\d[.,]\d+E\+\d+")
 _LARGEST_TABLE_BYTES = 200_000_000
 
 
@@ -103,7 +101,7 @@ def _group(rows: list[Row], table: Location) -> dict[str, list[Row]]:
                 f"{where}: the scan's name, {name!r}, has no digit or letter from A to Z. Name "
                 "every row's scan; rows with one name are joined."
             )
-        if _ROUNDED.fullmatch(name):
+        if is_rounded(name):
             raise InputError(
                 f"{where}: {name} is a name that a spreadsheet has rounded. Format the column "
                 "scan as text, restore the names, and save it again."
@@ -114,7 +112,7 @@ def _group(rows: list[Row], table: Location) -> dict[str, list[Row]]:
                 f"{where}: the outputs of {owner!r} and {name!r} would both be named {stem}. "
                 "Spell them alike to join them, or make their letters or digits differ."
             )
-        groups[name].append(row)
+        groups[identifier(name)].append(row)
     return groups
 
 
@@ -127,6 +125,9 @@ def _read_rows(table: Location) -> list[Row]:
                 if name in row.cells:
                     raise InputError(f"{table}: has both {name} and {plural}. Remove one column.")
                 row.cells[name] = row.cells.pop(plural)
+    for row, name in itertools.product(rows, (*_PER_SERIES, *_PER_SCAN)):
+        if name in row.cells and means_missing(row.cells[name]):
+            row.cells[name] = ""
     return rows
 
 

@@ -9,13 +9,18 @@ import pandas as pd
 from dkiscale.base.errors import InputError, warn
 from dkiscale.base.types import PathLike
 from dkiscale.cohort import names
-from dkiscale.cohort.derivative import PARTICIPANT, copy_participants, read_participants
+from dkiscale.cohort.participants import (
+    PARTICIPANT,
+    copy_participants,
+    read_participants,
+    scan_columns,
+)
 from dkiscale.cohort.selection import Selection
 from dkiscale.cohort.settings import REPORT, ZARR
 from dkiscale.cohort.status import DONE, State, find_output, refresh_status
 from dkiscale.cohort.summary import cohort_warnings, some_of
 from dkiscale.io.location import Location, locate
-from dkiscale.io.tables import format_table
+from dkiscale.io.tables import format_table, means_missing
 
 _FIRST = ("scan", PARTICIPANT, "status", "reason")
 _FILES = ("store", "report", "log", "labels")
@@ -26,7 +31,7 @@ def _typed(cells: "pd.Series[Any]") -> "pd.Series[Any]":
     identifier with more digits than a float keeps.
     """
     cells = cells.mask(cells == "")
-    given = cells.mask(cells.isin(["NA", "na", "-", "."]))
+    given = cells.mask(cells.astype(str).map(means_missing, na_action="ignore").astype(bool))
     text = given.dropna().astype(str)
     if len(text) and not text.str.match(r"0\d|\d{16}").any():
         with contextlib.suppress(ValueError):
@@ -43,12 +48,15 @@ def describe_scans(out: Location, states: Sequence[State]) -> pd.DataFrame:
         entities = names.entities_of(state.entry.stem)
         subject = f"sub-{entities.pop('sub', '')}"
         own.append({"scan": state.entry.name, PARTICIPANT: subject, **entities})
-        columns = {k: v for k, v in state.entry.columns.items() if v and k != "labels"}
-        given.append({**participants.get(subject, {}), **columns})
-        if participants and state.record and not any(participants.get(subject, {"": ""}).values()):
-            unlisted.append(subject)
-    if unlisted and any(any(cells.values()) for cells in participants.values()):
-        warn([], f"{out}/participants.tsv has no values for {some_of(sorted(set(unlisted)))}.")
+        columns = {k: v for k, v in state.entry.columns.items() if k != "labels"}
+        given.append(scan_columns(participants, state.entry.stem, columns))
+        if state.record and not any(scan_columns(participants, state.entry.stem, {}).values()):
+            several = len(participants.get(subject, ())) > 1
+            unlisted.append(state.entry.name if several else subject)
+    rows = (cells for sessions in participants.values() for cells in sessions.values())
+    if unlisted and any(any(cells.values()) for cells in rows):
+        cause = f"{out}/participants.tsv has no values for {some_of(sorted(set(unlisted)))}."
+        warn([], "participant-not-listed", "", cause)
     table = pd.DataFrame(own, columns=None if own else ["scan", PARTICIPANT])
     for name, cells in pd.DataFrame(given, dtype=object).items():
         table[name if name not in table else f"{name}_given"] = _typed(cells)

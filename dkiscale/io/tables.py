@@ -1,22 +1,30 @@
 """Tables of text, read as spreadsheets save them and written so that spreadsheets keep them."""
 
-import codecs
 import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from dkiscale.base.errors import InputError
+from dkiscale.io.text import decode
 
 MISSING = "n/a"
 _DELIMITERS = "\t,;|"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FORMULA = re.compile(r"[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+# As R, pandas, Stata, SQL, spreadsheets and people write it.
+_NO_VALUE = re.compile(
+    r"|n[./]?[ad]\.?|<na>|na[nt]|null|none|nil|missing|unknown|not (available|applicable|known)"
+    r"|\.[a-z]?|\\n|[-\u2013\u2014?]+|#(n/a|null!|value!|div/0!|num!|ref!)",
+    re.IGNORECASE,
+)
 # How far down to look for the header, past titles and notes.
 _HEADER_LINES = 30
+
+_Record = tuple[int, list[str]]
 
 
 class Row(NamedTuple):
@@ -24,22 +32,14 @@ class Row(NamedTuple):
     cells: dict[str, str]  # Empty and missing cells are "".
 
 
-def decode(content: bytes, source: str) -> str:
-    if content.startswith(_WORKBOOKS):
-        raise InputError(f"{source}: a spreadsheet's own format. Save it as CSV or TSV text.")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
+def means_missing(cell: str) -> bool:
+    """Ask only where a number, a file or a session is due: elsewhere None or NA may be a value."""
+    return bool(_NO_VALUE.fullmatch(cell))
 
 
 def _clean(cell: str) -> str:
     """Without padding, or the marks that keep a spreadsheet from reading text as a number."""
-    cell = cell.strip().strip("\0\u200b\ufeff")
+    cell = cell.strip().strip("\u200b\ufeff")
     if quoted := re.fullmatch(r'="(.*)"|\'([\d=+\-@].*)', cell):
         cell = quoted[1] or quoted[2] or ""
     return "" if cell.lower() in (MISSING, "#n/a") else cell
@@ -50,14 +50,23 @@ def _column(cell: str, known: Sequence[str]) -> str:
     return plain if plain in known else _clean(cell)
 
 
-def _reader(lines: Sequence[str], delimiter: str) -> Any:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=False)
+def _records(text: str, delimiter: str) -> Iterator[list[str]]:
+    """Each row's cells. A quote that does not enclose a whole cell is a character like any other,
+    where the csv module would let it swallow the rows that follow.
+    """
+    end = f"[{delimiter}\n]"
+    cells = []
+    for found in re.finditer(rf' *(?:"((?:[^"]|"")*+)" *|(.*?))({end})', text + "\n"):
+        cells.append(found[2] if found[1] is None else found[1].replace('""', '"'))
+        if found[3] == "\n":
+            yield cells
+            cells = []
 
 
 def _find_header(lines: Sequence[str], required: Sequence[str], source: str) -> tuple[int, str]:
     for number, line in enumerate(lines[:_HEADER_LINES]):
         for delimiter in (*sorted(_DELIMITERS, key=line.count, reverse=True), " "):
-            cells: list[str] = next(_reader([line], delimiter), [])
+            cells = next(_records(line, delimiter))
             if set(required) <= {_column(cell, required) for cell in cells}:
                 return number, delimiter
     first = next((line.strip() for line in lines if line.strip()), "")
@@ -68,23 +77,44 @@ def _find_header(lines: Sequence[str], required: Sequence[str], source: str) -> 
     )
 
 
+def _hides_rows(cells: Sequence[str], delimiter: str) -> bool:
+    """Whether a cell of several lines could as well be the rows between two stray quotes."""
+    return any(
+        line.count(delimiter) >= (min(place, 1) if delimiter == "\t" else place)
+        for place, cell in enumerate(cells)
+        for line in cell.split("\n")[1:]
+    )
+
+
+def _numbered(lines: Sequence[str], start: int, delimiter: str, source: str) -> Iterator[_Record]:
+    line = start + 1
+    for cells in _records("".join(lines[start:]), delimiter):
+        last = line + sum(cell.count("\n") for cell in cells)
+        if _hides_rows(cells, delimiter):
+            raise InputError(
+                f"{source}, line {line}: a quote opens here and closes on line {last}, so these "
+                "lines are either one row or several. Remove the quotes, or the line breaks "
+                "between them."
+            )
+        yield line, cells
+        line = last + 1
+
+
 def _rows(
     lines: list[str], source: str, required: Sequence[str], known: Sequence[str]
-) -> Iterable[Row]:
+) -> Iterator[Row]:
     start, delimiter = _find_header(lines, required, source)
-    reader = _reader(lines[start:], delimiter)
-    header = [_column(cell, known) for cell in next(reader)]
+    records = _numbered(lines, start, delimiter, source)
+    header = [_column(cell, known) for cell in next(records)[1]]
     for name in filter(None, header):
         if header.count(name) > 1:
             raise InputError(f"{source}: two columns are named {name}. Remove or rename one.")
-    for found in reader:
-        cells, line = list(map(_clean, found)), start + reader.line_num
+    for line, found in records:
+        cells = list(map(_clean, found))
         repeats_header = [_column(cell, known) for cell in found] == header
         # A name such as #12 and a colour such as #ff0000 are values, not comments.
         if not any(cells) or re.match(r"#+(\s|$)", cells[0]) or repeats_header:
             continue
-        if any("\0" in cell for cell in cells):
-            raise InputError(f"{source}, line {line}: is not text. Save the table again as CSV.")
         if any(cells[len(header) :]):
             raise InputError(
                 f"{source}, line {line}: has {len(cells)} cells, but the header has "
@@ -94,15 +124,18 @@ def _rows(
         yield Row(line, {name: cell for name, cell in zip(header, cells, strict=False) if name})
 
 
+def table_text(content: bytes, source: str) -> str:
+    if content.startswith(_WORKBOOKS):
+        raise InputError(f"{source}: a spreadsheet's own format. Save it as CSV or TSV text.")
+    return decode(content, source, "Save the table as CSV or TSV.")
+
+
 def read_table(
     content: bytes, source: str, required: Sequence[str], optional: Sequence[str] = ()
 ) -> list[Row]:
     """The rows below the header. Required and optional columns are matched in any case."""
-    lines = list(io.StringIO(decode(content, source).rstrip("\x1a\0"), newline=None))
-    try:
-        return list(_rows(lines, source, required, [*required, *optional]))
-    except csv.Error as error:
-        raise InputError(f"{source}: not a table ({error}). Save it as CSV or TSV.") from error
+    lines = list(io.StringIO(table_text(content, source), newline=None))
+    return list(_rows(lines, source, required, [*required, *optional]))
 
 
 def as_text(value: Any) -> str:

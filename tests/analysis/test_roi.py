@@ -138,7 +138,7 @@ def test_look_up_tables(content, tmp_path):
     [
         ("", "names no label"),
         ("1 a\n1 b\n", "line 2: label 1 is named both"),
-        ('1 255 0 0 1 1 1 "Red"\n', "line 1"),
+        ("1 255 0 0 Red\n", "line 1"),
         ("index,name\none,a\n", "not a whole number"),
     ],
 )

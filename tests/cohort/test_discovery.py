@@ -254,7 +254,7 @@ def test_tables_as_spreadsheets_save_them(content, tmp_path):
         ("scan,dwi\n1,a.nii\n,b.nii", "line 3: the scan's name"),
         ("scan,dwi\n1,a,b.nii", "line 2: has 3 cells"),
         ("scan,dwi,DWI\n1,a.nii,b.nii", "two columns are named dwi"),
-        ("scan,dwi\n1,~a\0b.nii", "line 2: is not text"),
+        ("scan,dwi\n1,~a\0b.nii", "not a text file"),
         ("PK\x03\x04", "Save it as CSV"),
     ],
 )
