@@ -14,6 +14,7 @@ from dkiscale.dataset.variables import scheme_of
 from dkiscale.math.tensors import D_INDEX
 from dkiscale.ops.predict import predict
 from dkiscale.plot.voxel import caption, one_voxel
+from dkiscale.report.stored import volume_numbers
 
 _FIT = ["s0", "diffusion_tensor", "kurtosis_tensor"]
 MEASURED, FITTED = "#1f5fbf", "#d9536f"
@@ -66,12 +67,13 @@ def signal(scan: xr.Dataset, tensors: xr.Dataset, voxel: Sequence[int]) -> Figur
     decay.legend(frameon=False)
     figure.colorbar(dots, ax=decay, label="degrees from e₁")
 
-    above.plot(fitted, color=FITTED, linewidth=0.9, label="fitted")
-    above.plot(measured, ".", color=MEASURED, label="measured")
+    numbers = volume_numbers(scan.attrs, len(measured))
+    above.plot(numbers, fitted, color=FITTED, linewidth=0.9, label="fitted")
+    above.plot(numbers, measured, ".", color=MEASURED, label="measured")
     above.set(ylabel="signal")
     above.tick_params(labelbottom=False)
     above.legend(frameon=False)
     below.axhline(0, color="grey", linewidth=0.6)
-    below.plot(measured - fitted, ".", color=MEASURED, label="residual")
+    below.plot(numbers, measured - fitted, ".", color=MEASURED, label="residual")
     below.set(xlabel="volume", ylabel="residual")
     return figure

@@ -9,6 +9,7 @@ import numpy as np
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.registry import Registry
 from dkiscale.base.types import Array
+from dkiscale.estimators.registry import ESTIMATORS
 from dkiscale.ops.noisy_points import count_noisy_points
 from dkiscale.report.slices import SliceSummary
 from dkiscale.report.stored import StoredScan
@@ -16,6 +17,7 @@ from dkiscale.report.stored import StoredScan
 HIGH, LOW, EITHER = 1, -1, 0
 
 _WHITE_MATTER_FA, _DARK_MK = 0.4, 0.3
+_COEFFICIENTS = 22
 _AT_A_BOUND = (
     FitFlag.LOWER_KURTOSIS_BOUND
     | FitFlag.UPPER_KURTOSIS_BOUND
@@ -63,6 +65,31 @@ def _median(values: Array) -> float:
     parted = np.partition(values, middle)
     below = parted[middle] if len(values) % 2 else parted[:middle].max()
     return (float(below) + float(parted[middle])) / 2
+
+
+def _sigma(rms: float, volumes: int, used: int) -> float:
+    """From the median RMS residual of a model that `used` some of the degrees of freedom.
+
+    The sum of squares is sigma^2 times chi-squared, whose median is Wilson and Hilferty's.
+    """
+    free = volumes - used
+    return rms * (volumes / (free * (1 - 2 / (9 * free)) ** 3)) ** 0.5 if free > 0 else np.nan
+
+
+def _noise_level(found: _Evidence) -> float:
+    """Of the scan before any denoising of ours, which leaves the fit's residuals far too small."""
+    scan, options = found.scan, found.scan.attrs.get("options", {})
+    volumes = scan.arrays["bval"].shape[0]
+    if steps := [step for step in options.get("denoise") or () if step != "rician"]:
+        if len(steps) == 1 and "component_rank" in scan and "denoise_residual" in scan:
+            rank = int(scan.read("component_rank"))
+            return _sigma(found.median("denoise_residual"), volumes, rank)
+        return found.median("sigma") if scan.is_scalar_image("sigma") else np.nan
+    estimator = ESTIMATORS.get(options.get("estimator"))
+    # The residuals of a fit by shell or by direction hold anatomy as well as noise.
+    if estimator is None or estimator.directions or not estimator.fits_tensors:
+        return np.nan
+    return _sigma(found.median("residual"), volumes, _COEFFICIENTS)
 
 
 def _percent(chosen: Array) -> float:
@@ -125,10 +152,11 @@ for _measure in (
     Measure(
         "snr",
         "SNR",
-        "The median S0 over the median RMS residual. Residuals are a little smaller than the "
-        "noise, and much smaller after denoising.",
-        ("s0", "residual"),
-        lambda found: np.divide(found.median("s0"), found.median("residual")),
+        "The median S0 over the noise level, which comes from the fit's residuals or from the "
+        "denoiser. It is left out where neither shows the noise, as after smoothing or a fit by "
+        "shell or by direction.",
+        ("s0", "residual", "bval"),
+        lambda found: np.divide(found.median("s0"), _noise_level(found)),
         LOW,
         0.05,
     ),

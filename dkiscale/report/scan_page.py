@@ -13,7 +13,7 @@ from dkiscale.base.types import PathLike
 from dkiscale.dataset.grid import restore_space
 from dkiscale.dataset.known_maps import MAPS
 from dkiscale.dataset.variables import is_image
-from dkiscale.io.paths import image_stem
+from dkiscale.io.paths import disk_path, image_stem
 from dkiscale.io.publish import staged_output
 from dkiscale.io.storage import Folder
 from dkiscale.io.store_format import read_manifest
@@ -158,7 +158,7 @@ def write_report(
         title: Its heading. By default the name of the scan's file.
         overwrite: Replace a page that dkiscale wrote there.
     """
-    target = Path(path).resolve()
+    target = disk_path(path).resolve()
     if target.suffix not in (".html", ".htm"):
         raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
     if isinstance(results, xr.DataArray) or "scan" in getattr(results, "dims", ()):

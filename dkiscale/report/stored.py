@@ -4,7 +4,9 @@ Summaries are made for every scan of a cohort, where building Dask graphs would 
 reading the maps.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,16 @@ from dkiscale.io.store_arrays import read_chunk
 from dkiscale.io.store_format import Manifest
 from dkiscale.io.store_reader import dataset_from
 from dkiscale.math.scheme import Scheme
+
+
+def _left_out(attrs: Mapping[str, Any]) -> list[int]:
+    return list(attrs.get("options", {}).get("excluded_volumes", ()))
+
+
+def volume_numbers(attrs: Mapping[str, Any], count: int) -> Array:
+    """The place of each of a scan's volumes in the input, where --exclude counts."""
+    left_out = _left_out(attrs)
+    return np.setdiff1d(np.arange(count + len(left_out)), left_out)[:count]
 
 
 class StoredScan:
@@ -78,13 +90,11 @@ class StoredScan:
     @cached_property
     def left_out(self) -> list[int]:
         """The input's volumes that were not fitted."""
-        return list(self.attrs.get("options", {}).get("excluded_volumes", ()))
+        return _left_out(self.attrs)
 
     @cached_property
     def volume_numbers(self) -> Array:
-        """Each fitted volume's place in the input, where --exclude counts."""
-        count = len(self.scheme.bvals) if self.scheme else 0
-        return np.setdiff1d(np.arange(count + len(self.left_out)), self.left_out)[:count]
+        return volume_numbers(self.attrs, len(self.scheme.bvals) if self.scheme else 0)
 
     def by_slice(self, name: str) -> Array | None:
         """A (k, volume) summary, if the fit kept it."""

@@ -4,7 +4,7 @@ import pytest
 
 import dkiscale as dk
 from dkiscale.math.sphere import spiral
-from tests.support import model
+from tests.support import files, model
 
 plt.switch_backend("agg")
 VOXEL = (1, 2, 0)
@@ -51,6 +51,17 @@ def test_signal_shows_the_samples_and_their_fit(scan):
     np.testing.assert_allclose(lines["residual"], 50 * (np.arange(62) == 10), atol=1e-2)
     assert lines["fit along e₁"][-1] < lines["fit along e₃"][-1]
     figure.canvas.draw()
+
+
+def test_signal_numbers_volumes_as_exclude_does(scan, tmp_path):
+    signal = scan["dwi"].values
+    made = files.write_scan(tmp_path, signal)
+    kept = dk.open_dwi(made.dwi, exclude=[3, 4])
+    figure = dk.plot.signal(kept, dk.fit(kept, "wls"), VOXEL)
+    lines = {line.get_label(): line.get_data() for axes in figure.axes for line in axes.lines}
+    for name in ("fitted", "measured", "residual"):
+        assert list(lines[name][0]) == [0, 1, 2, *range(5, 62)]
+    np.testing.assert_allclose(lines["measured"][1], signal[VOXEL][lines["measured"][0]], 1e-6)
 
 
 @pytest.mark.parametrize("estimator", ["wls", "directional-kapp"])
