@@ -36,9 +36,11 @@ class Labels:
             return turn.apply(self.image)
         if not resample:
             raise InputError(
-                f"{self.source}: is on another grid than {scan}.\n  labels: {self.grid}\n"
-                f"  scan: {grid}\nIf both are in the same space, add --resample (resample=True in "
-                "Python). If not, register the labels to the scan first."
+                "grid-mismatch",
+                self.source,
+                f"is on another grid than {scan}.\n  labels: {self.grid}\n  scan: {grid}\n",
+                "If both are in the same space, add --resample (resample=True in Python). If "
+                "not, register the labels to the scan first.",
             )
         places = nib.affines.apply_affine(
             np.linalg.inv(self.grid.affine) @ grid.affine, voxel_indices(grid.shape)
@@ -46,8 +48,10 @@ class Labels:
         image = nearest(self.image, places).reshape(grid.shape)
         if not image.any():
             raise InputError(
-                f"{self.source}: no label lies within {scan}, so they are not in the same space. "
-                "Register the labels to the scan first."
+                "grid-mismatch",
+                self.source,
+                f"no label lies within {scan}, so they are not in the same space.",
+                "Register the labels to the scan first.",
             )
         return image
 
@@ -67,8 +71,10 @@ def _check_whole(found: Array, source: str) -> None:
     fractions = found[errors > np.where(counts[label] > 1, _FLOAT_ERROR, _rounding_error(span))]
     if len(fractions):
         raise InputError(
-            f"{source}: holds {fractions[0]:g}, but labels are whole numbers. Give a label image, "
-            "and if you resample it, use nearest neighbours."
+            "not-labels",
+            source,
+            f"holds {fractions[0]:g}, but labels are whole numbers.",
+            "Give a label image, and if you resample it, use nearest neighbours.",
         )
     if errors.max(initial=0) > _FLOAT_ERROR:
         cause = f"holds {found[errors.argmax()]:g}, so its labels were rounded to whole numbers."
@@ -82,7 +88,9 @@ def checked_labels(values: Array, grid: Grid, source: str) -> Labels:
         _check_whole(found, source)
     present = np.setdiff1d(np.rint(found.astype(float)).astype(np.int64), [0])
     if not len(present):
-        raise InputError(f"{source}: every voxel is 0, the background. Give a label image.")
+        raise InputError(
+            "not-labels", source, "every voxel is 0, the background.", "Give a label image."
+        )
     image = np.rint(values) if values.dtype.kind == "f" else values
     return Labels(image.astype(np.int64), present, grid, source)
 
@@ -105,7 +113,10 @@ def _read_exactly(path: Path) -> tuple[Array, Grid]:
         zlib.error,
     ) as error:
         raise InputError(
-            f"{path}: not a readable 3-D image ({error}). Copy it again, or convert it to NIfTI."
+            "damaged-file",
+            path,
+            f"not a readable 3-D image ({error}).",
+            "Copy it again, or convert it to NIfTI.",
         ) from error
 
 

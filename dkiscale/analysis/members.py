@@ -44,7 +44,10 @@ class Member:
         if not self.fields.get(field[1]):
             known = ", ".join(f"{{{key}}}" for key, value in self.fields.items() if value)
             raise InputError(
-                f"{self.name} has no {field[0]} for a file's name. Use any of {known}."
+                "bad-pattern",
+                "",
+                f"{self.name} has no {field[0]} for a file's name.",
+                f"Use any of {known}.",
             )
         return self.fields[field[1]]
 
@@ -58,7 +61,9 @@ class Member:
         found = sorted(glob.glob("*".join(map(glob.escape, pieces))))
         if len(found) != 1:
             cause = f"several files match ({some_of(found)})" if found else "no file matches"
-            raise InputError(f"{'*'.join(pieces)}: {cause}. Name one file for each scan.")
+            raise InputError(
+                "bad-pattern", "*".join(pieces), f"{cause}.", "Name one file for each scan."
+            )
         return Path(found[0])
 
 
@@ -77,9 +82,16 @@ def _as_written(fact: object) -> str:
 
 def _in_dataset(dataset: xr.Dataset) -> Iterator[Member]:
     if "scan" in dataset.coords and dataset["scan"].dims not in ((), ("scan",)):
-        raise InputError("`scan` is no longer a dimension of this Dataset. Undo `swap_dims`.")
+        raise InputError(
+            "wrong-argument",
+            "",
+            "`scan` is no longer a dimension of this Dataset.",
+            "Undo `swap_dims`.",
+        )
     if dataset.sizes.get("scan") == 0:
-        raise InputError("This Dataset has no scans. Check how they were selected.")
+        raise InputError(
+            "no-scans", "", "This Dataset has no scans.", "Check how they were selected."
+        )
     if "scan" not in dataset.dims:
         name = str(dataset["scan"].item()) if "scan" in dataset.coords else scan_name(dataset.attrs)
         yield Member(name, _fields(name, name, {}), dataset.copy)
@@ -102,7 +114,11 @@ def _in_folder(out: Location) -> Iterator[Member]:
 def members_of(source: xr.Dataset | PathLike) -> list[Member]:
     """The finished scans of a cohort's folder or Dataset; or the one of a store or Dataset."""
     if isinstance(source, xr.DataArray):
-        raise InputError("Give a Dataset or a path, not a DataArray: the mask is needed too.")
+        raise InputError(
+            "wrong-argument",
+            "",
+            "Give a Dataset or a path, not a DataArray: the mask is needed too.",
+        )
     if isinstance(source, xr.Dataset):
         return list(_in_dataset(source))
     locate(source).check_service()
@@ -152,6 +168,6 @@ def for_each(
             yield outcome
         # Warnings wait for some scan to work, so that one slip is not reported for every scan.
         while worked and held:
-            warn([], held.pop(0))
+            warn([], "scan-left-out", "", held.pop(0))
     if held:
-        raise InputError(f"Every scan was refused. {held[0]}")
+        raise InputError("every-scan-refused", "", f"Every scan was refused. {held[0]}")

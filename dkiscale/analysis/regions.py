@@ -34,8 +34,10 @@ def scalar_maps(dataset: xr.Dataset, names: str | Iterable[str] | None, source: 
     absent = [name for name in chosen if name not in scalars]
     if absent or not chosen:
         raise InputError(
-            f"{source}: has no scalar map {', '.join(absent) or 'to use'}. Choose from "
-            f"{', '.join(scalars) or 'none'}, or derive more with `dkiscale maps`."
+            "missing-map",
+            source,
+            f"has no scalar map {', '.join(absent) or 'to use'}.",
+            f"Choose from {', '.join(scalars) or 'none'}, or derive more with `dkiscale maps`.",
         )
     return chosen
 

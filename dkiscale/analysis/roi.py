@@ -35,20 +35,27 @@ class _Job:
                 image = image.sel(scan=member.name)
             if set(image.dims) != set(SPACE):
                 raise InputError(
+                    "wrong-argument",
+                    "",
                     f"`labels` has the dimensions {image.dims}, and no one image for "
-                    f"{member.name}. Give it i, j and k, and `scan` if each scan has its own."
+                    f"{member.name}.",
+                    "Give it i, j and k, and `scan` if each scan has its own.",
                 )
             values = image.transpose(*SPACE).compute(scheduler=self.scheduler).values
             return checked_labels(values, grid_of(image), "`labels`")
         if isinstance(self.labels, np.ndarray):
             if self.labels.shape != grid.shape:
                 raise InputError(
-                    f"`labels` has shape {self.labels.shape}, but the scan has {grid.shape}. Give "
-                    "an array of that shape, or a file."
+                    "grid-mismatch",
+                    "",
+                    f"`labels` has shape {self.labels.shape}, but the scan has {grid.shape}.",
+                    "Give an array of that shape, or a file.",
                 )
             return checked_labels(self.labels, grid, "`labels`")
         if not (pattern := self.labels or member.fields.get("labels")):
-            raise InputError(f"{member.name}: has no label image. Name one with --labels.")
+            raise InputError(
+                "no-labels", member.name, "has no label image.", "Name one with --labels."
+            )
         return read_labels(member.file(pattern))
 
     def __call__(self, member: Member) -> pd.DataFrame:
@@ -67,8 +74,10 @@ def _names(lut: PathLike | Mapping[int, str] | None) -> dict[str, str]:
     """By the label as text. JSON's keys are text already, and those from an image are floats."""
     if not isinstance(lut, str | os.PathLike | Mapping | None):
         raise InputError(
-            f"`lut` is a {type(lut).__name__}. Give a look-up table's file, or a dict such as "
-            '{17: "hippocampus"}.'
+            "wrong-argument",
+            "",
+            f"`lut` is a {type(lut).__name__}.",
+            'Give a look-up table\'s file, or a dict such as {17: "hippocampus"}.',
         )
     given = {} if lut is None else lut if isinstance(lut, Mapping) else read_names(disk_path(lut))
     return {str(label).removesuffix(".0"): name for label, name in given.items()}
@@ -85,8 +94,10 @@ def region_tables(
     """Each scan's rows. A scan that is refused is warned of, and added to `left_out`."""
     if not isinstance(labels, str | os.PathLike | xr.DataArray | np.ndarray | None):
         raise InputError(
-            f"`labels` is a {type(labels).__name__}. Give a label image's file, a pattern, a "
-            "DataArray or a NumPy array."
+            "wrong-argument",
+            "",
+            f"`labels` is a {type(labels).__name__}.",
+            "Give a label image's file, a pattern, a DataArray or a NumPy array.",
         )
     names, members = _names(lut), members_of(source)
     maps = maps if maps is None or isinstance(maps, str) else list(maps)

@@ -59,7 +59,12 @@ def _is_region_table(path: Path) -> bool:
 def write_region_table(pieces: Iterable[pd.DataFrame], path: Path, overwrite: bool) -> None:
     """The format follows the file's name. A bad name is refused before any piece is asked for."""
     if path.suffix.lower() not in (*_DELIMITERS, ".parquet"):
-        raise InputError(f"{path}: not a kind of table. End its name in .tsv, .csv or .parquet.")
+        raise InputError(
+            "bad-output-name",
+            path,
+            "not a kind of table.",
+            "End its name in .tsv, .csv or .parquet.",
+        )
     write = _write_text if path.suffix.lower() in _DELIMITERS else _write_parquet
     with staged_output(
         path.parent.resolve(), [path.name], overwrite, ours=_is_region_table

@@ -37,8 +37,10 @@ def _check_ours(description: Location) -> None:
         ours = False
     if not ours:
         raise InputError(
-            f"{description.parent}: holds a dataset that dkiscale did not make. Choose another "
-            f"output, such as {description.parent / 'derivatives/dkiscale'}."
+            "foreign-output",
+            description.parent,
+            "holds a dataset that dkiscale did not make.",
+            f"Choose another output, such as {description.parent / 'derivatives/dkiscale'}.",
         )
 
 

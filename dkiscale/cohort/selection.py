@@ -43,7 +43,9 @@ def split_words(words: Words, prefix: str = "") -> tuple[str, ...]:
 def _key(name: str, where: str) -> str:
     key = _LONG_NAMES.get(name, name)
     if key not in _KEYS:
-        raise InputError(f"{where}: {name!r} is not an entity. Choose from {', '.join(_KEYS)}.")
+        raise InputError(
+            "bad-filter", where, f"{name!r} is not an entity.", f"Choose from {', '.join(_KEYS)}."
+        )
     return key
 
 
@@ -59,12 +61,14 @@ def _read_filter(source: str) -> dict[str, Any]:
     except InputError:
         raise
     except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"{source}: cannot be read as a filter ({error}). {example}") from error
+        raise InputError(
+            "bad-filter", source, f"cannot be read as a filter ({error}).", example
+        ) from error
     query = queries
     if isinstance(queries, dict):
         query = queries.get("dwi", {k: v for k, v in queries.items() if k not in _OTHER_QUERIES})
     if not isinstance(query, dict) or not all(map(_is_flat, query.values())):
-        raise InputError(f"{source}: is not a filter. {example}")
+        raise InputError("bad-filter", source, "is not a filter.", example)
     return query
 
 
@@ -78,8 +82,10 @@ def _check_patterns(wanted: Any, key: str, source: str) -> None:
                 re.compile(text, re.IGNORECASE)
         except (re.error, OverflowError, RecursionError, ValueError) as error:
             raise InputError(
-                f"{source}: {wanted!r} is not a regular expression ({error}). Correct it, or "
-                "leave out regex_search."
+                "bad-filter",
+                source,
+                f"{wanted!r} is not a regular expression ({error}).",
+                "Correct it, or leave out regex_search.",
             ) from error
 
 
@@ -121,8 +127,10 @@ class Selection:
         keys = tuple(_key(word, "--join") for word in split_words(self.join))
         for key in {"sub", "ses", "space", "part", "res"}.intersection(keys):
             raise InputError(
-                f"--join {key}: series that differ in {key} are not parts of one scan. Join by "
-                "acq, dir or run, or list each scan's series in a table."
+                "bad-option",
+                "",
+                f"--join {key}: series that differ in {key} are not parts of one scan.",
+                "Join by acq, dir or run, or list each scan's series in a table.",
             )
         return keys
 
@@ -171,7 +179,9 @@ class Selection:
         match = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", str(self.shard))
         if not match or not 1 <= int(match[1]) <= int(match[2]):
             raise InputError(
-                f"--shard {self.shard}: give I/N with I from 1 to N, such as 3/100. If your "
-                "array jobs count from 0, add one."
+                "bad-option",
+                "",
+                f"--shard {self.shard}: give I/N with I from 1 to N, such as 3/100.",
+                "If your array jobs count from 0, add one.",
             )
         return scans[int(match[1]) - 1 :: int(match[2])]

@@ -98,19 +98,25 @@ def _group(rows: list[Row], table: Location) -> dict[str, list[Row]]:
         stem = stem_from_text(name)
         if not stem:
             raise InputError(
-                f"{where}: the scan's name, {name!r}, has no digit or letter from A to Z. Name "
-                "every row's scan; rows with one name are joined."
+                "bad-scan-name",
+                where,
+                f"the scan's name, {name!r}, has no digit or letter from A to Z.",
+                "Name every row's scan; rows with one name are joined.",
             )
         if is_rounded(name):
             raise InputError(
-                f"{where}: {name} is a name that a spreadsheet has rounded. Format the column "
-                "scan as text, restore the names, and save it again."
+                "bad-scan-name",
+                where,
+                f"{name} is a name that a spreadsheet has rounded.",
+                "Format the column scan as text, restore the names, and save it again.",
             )
         # Some file systems ignore case.
         if (owner := owners.setdefault(stem.lower(), name)) != name:
             raise InputError(
-                f"{where}: the outputs of {owner!r} and {name!r} would both be named {stem}. "
-                "Spell them alike to join them, or make their letters or digits differ."
+                "bad-scan-name",
+                where,
+                f"the outputs of {owner!r} and {name!r} would both be named {stem}.",
+                "Spell them alike to join them, or make their letters or digits differ.",
             )
         groups[identifier(name)].append(row)
     return groups
@@ -123,7 +129,12 @@ def _read_rows(table: Location) -> list[Row]:
         for row in rows:
             if plural in row.cells:
                 if name in row.cells:
-                    raise InputError(f"{table}: has both {name} and {plural}. Remove one column.")
+                    raise InputError(
+                        "listed-twice",
+                        table,
+                        f"has both {name} and {plural}.",
+                        "Remove one column.",
+                    )
                 row.cells[name] = row.cells.pop(plural)
     for row, name in itertools.product(rows, (*_PER_SERIES, *_PER_SCAN)):
         if name in row.cells and means_missing(row.cells[name]):
@@ -145,10 +156,15 @@ def _unused_columns(rows: list[Row], table: Location) -> Iterator[str]:
 
 def find_in_table(table: Location, size: int, selection: Selection, files: Files) -> Cohort:
     if selection.joined:
-        raise InputError(f"{table}: rows with one scan name are joined. Leave out --join.")
+        raise InputError(
+            "bad-option", table, "rows with one scan name are joined.", "Leave out --join."
+        )
     if size > _LARGEST_TABLE_BYTES or table.name.endswith((".nii", ".nii.gz")):
         raise InputError(
-            f"{table}: not a table. Give a BIDS folder or a table; for one scan use `dkiscale fit`."
+            "not-a-table",
+            table,
+            "not a table.",
+            "Give a BIDS folder or a table; for one scan use `dkiscale fit`.",
         )
     rows = _read_rows(table)
     scans = []

@@ -114,7 +114,7 @@ def _labelled(states: list[State], selection: Selection, out: Location) -> list[
     chosen = [s for s in states if labels.takes(labels.entities(s.entry.name, s.entry.stem))]
     if not chosen:
         raise InputError(
-            f"{out}: has no scan with those labels. See status.tsv, or leave them out."
+            "no-scans", out, "has no scan with those labels.", "See status.tsv, or leave them out."
         )
     return chosen
 
@@ -127,7 +127,7 @@ def run_group(source: PathLike, destination: PathLike, selection: Selection) -> 
     states = _labelled(refresh_status(out), selection, out)
     done = [state for state in states if state.status == DONE]
     if not dataset.exists():
-        raise InputError(f"{dataset}: no such folder or table. Check the path.")
+        raise InputError("missing-file", dataset, "no such folder or table.", "Check the path.")
     copy_participants(out, dataset, {state.entry.stem.split("_")[0] for state in done})
     table = _table(out, states)
     first = ["scan", PARTICIPANT]
@@ -136,5 +136,5 @@ def run_group(source: PathLike, destination: PathLike, selection: Selection) -> 
     (out / "summary.tsv").write_bytes(format_table(summary.to_dict("records"), first))
     (out / "report.html").write_bytes(cohort_page(table[table["status"] != "skipped"]).encode())
     for message in cohort_warnings(states):
-        warn([], message)
+        warn([], "scans-differ", "", message)
     return states

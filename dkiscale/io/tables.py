@@ -72,8 +72,10 @@ def _find_header(lines: Sequence[str], required: Sequence[str], source: str) -> 
     first = next((line.strip() for line in lines if line.strip()), "")
     found = f"It starts with {first[:80]!r}" if first else "It is empty"
     raise InputError(
-        f"{source}: no row names the column{'s' * (len(required) > 1)} {' and '.join(required)}. "
-        f"{found}. Add a header row."
+        "missing-column",
+        source,
+        f"no row names the column{'s' * (len(required) > 1)} {' and '.join(required)}. {found}.",
+        "Add a header row.",
     )
 
 
@@ -92,9 +94,11 @@ def _numbered(lines: Sequence[str], start: int, delimiter: str, source: str) -> 
         last = line + sum(cell.count("\n") for cell in cells)
         if _hides_rows(cells, delimiter):
             raise InputError(
-                f"{source}, line {line}: a quote opens here and closes on line {last}, so these "
-                "lines are either one row or several. Remove the quotes, or the line breaks "
-                "between them."
+                "stray-quote",
+                f"{source}, line {line}",
+                f"a quote opens here and closes on line {last}, so these lines are either one "
+                "row or several.",
+                "Remove the quotes, or the line breaks between them.",
             )
         yield line, cells
         line = last + 1
@@ -108,7 +112,9 @@ def _rows(
     header = [_column(cell, known) for cell in next(records)[1]]
     for name in filter(None, header):
         if header.count(name) > 1:
-            raise InputError(f"{source}: two columns are named {name}. Remove or rename one.")
+            raise InputError(
+                "listed-twice", source, f"two columns are named {name}.", "Remove or rename one."
+            )
     for line, found in records:
         cells = list(map(_clean, found))
         repeats_header = [_column(cell, known) for cell in found] == header
@@ -117,8 +123,10 @@ def _rows(
             continue
         if any(cells[len(header) :]):
             raise InputError(
-                f"{source}, line {line}: has {len(cells)} cells, but the header has "
-                f"{len(header)}. Put quotes around any cell that holds {delimiter!r}."
+                "count-mismatch",
+                f"{source}, line {line}",
+                f"has {len(cells)} cells, but the header has {len(header)}.",
+                f"Put quotes around any cell that holds {delimiter!r}.",
             )
         cells += [""] * len(header)
         yield Row(line, {name: cell for name, cell in zip(header, cells, strict=False) if name})
@@ -126,7 +134,9 @@ def _rows(
 
 def table_text(content: bytes, source: str) -> str:
     if content.startswith(_WORKBOOKS):
-        raise InputError(f"{source}: a spreadsheet's own format. Save it as CSV or TSV text.")
+        raise InputError(
+            "not-text", source, "a spreadsheet's own format.", "Save it as CSV or TSV text."
+        )
     return decode(content, source, "Save the table as CSV or TSV.")
 
 

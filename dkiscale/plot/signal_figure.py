@@ -25,7 +25,10 @@ def measured_signal(scan: xr.Dataset, tensors: xr.Dataset, voxel: Sequence[int])
     chosen = one_voxel(scan, voxel, ["dwi"], "Give the scan that was fitted, from `open_dwi`.")
     if not grid_of(chosen).matches(grid_of(tensors)):
         raise InputError(
-            "The scan and the fit are on different grids. Give the scan that was fitted."
+            "grid-mismatch",
+            "",
+            "The scan and the fit are on different grids.",
+            "Give the scan that was fitted.",
         )
     return chosen["dwi"].values.ravel().astype(float)
 

@@ -31,7 +31,9 @@ def _chosen(maps: xr.Dataset, names: str | Iterable[str] | None) -> list[str]:
     words = words_of(names, "map")
     chosen = [variable_for(word, drawable) for word in words]
     if not chosen:
-        raise InputError("There is no map to draw. Give the result of `derive_maps`.")
+        raise InputError(
+            "missing-map", "", "There is no map to draw.", "Give the result of `derive_maps`."
+        )
     for name in chosen:
         check_choice("map in this Dataset called", name, drawable)
     return chosen
@@ -40,7 +42,12 @@ def _chosen(maps: xr.Dataset, names: str | Iterable[str] | None) -> list[str]:
 def _ranges(limits: Mapping[str, Any] | None, maps: xr.Dataset) -> dict[str, Array]:
     """`limits`, by variable."""
     if not isinstance(limits, Mapping | None):
-        raise InputError(f'`limits` is {limits}. Give them by map, as in {{"mk": (0, 2)}}.')
+        raise InputError(
+            "wrong-argument",
+            "",
+            f"`limits` is {limits}.",
+            'Give them by map, as in {"mk": (0, 2)}.',
+        )
     ranges = {}
     for word, given in (limits or {}).items():
         name = variable_for(word, maps)
@@ -52,7 +59,10 @@ def _ranges(limits: Mapping[str, Any] | None, maps: xr.Dataset) -> dict[str, Arr
             ends = np.empty(0)
         if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
             raise InputError(
-                f"The limits of {word} are {given}. Give two numbers, the lower first."
+                "wrong-argument",
+                "",
+                f"The limits of {word} are {given}.",
+                "Give two numbers, the lower first.",
             )
         ranges[name] = ends
     return ranges
@@ -92,8 +102,10 @@ def slices(
     if isinstance(maps, xr.DataArray):
         if others := [str(dim) for dim in maps.dims if dim not in (*SPACE, "axis")]:
             raise InputError(
-                f"This image has the dimension `{others[0]}` besides i, j and k. Choose one with "
-                f"`isel({others[0]}=0)`, or average over it."
+                "wrong-argument",
+                "",
+                f"This image has the dimension `{others[0]}` besides i, j and k.",
+                f"Choose one with `isel({others[0]}=0)`, or average over it.",
             )
         name = "image" if maps.name in (None, "mask") else maps.name
         maps = maps.to_dataset(name=name).assign(mask=maps.notnull())

@@ -20,11 +20,21 @@ def one_voxel(
         n in dataset[dim] for dim, n in zip(SPACE, place, strict=True)
     ):
         spans = (f"{dim} {int(dataset[dim].min())} to {int(dataset[dim].max())}" for dim in SPACE)
-        raise InputError(f"There is no voxel {voxel}. Give (i, j, k), with {', '.join(spans)}.")
+        raise InputError(
+            "wrong-argument",
+            "",
+            f"There is no voxel {voxel}.",
+            f"Give (i, j, k), with {', '.join(spans)}.",
+        )
     chosen = dataset.sel({dim: [n] for dim, n in zip(SPACE, place, strict=True)}).compute()
     tensors = [name for name in needs if name.endswith("_tensor")]
     if not all(np.isfinite(chosen[name]).all() for name in tensors):
-        raise InputError(f"Voxel {voxel} is outside the mask or was not fitted. Choose another.")
+        raise InputError(
+            "voxel-not-fitted",
+            "",
+            f"Voxel {voxel} is outside the mask or was not fitted.",
+            "Choose another.",
+        )
     return chosen
 
 

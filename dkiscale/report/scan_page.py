@@ -111,7 +111,10 @@ def scan_page(store: PathLike, title: str | None = None) -> str:
     rows = len(_map_names(scan)) + _COLOUR_ROWS * ("diffusion_tensor" in scan)
     if not rows:
         raise InputError(
-            f"{store}: holds no maps or tensors to report on. Give the result of `dkiscale fit`."
+            "missing-map",
+            store,
+            "holds no maps or tensors to report on.",
+            "Give the result of `dkiscale fit`.",
         )
     views = choose_views(scan, rows + sum(map(scan.is_scalar_image, _RESIDUALS + _DENOISING)))
     return render(
@@ -160,9 +163,16 @@ def write_report(
     """
     target = disk_path(path).resolve()
     if target.suffix not in (".html", ".htm"):
-        raise InputError(f"{path}: a report is a web page. Give a name that ends in .html.")
+        raise InputError(
+            "bad-output-name", path, "a report is a web page.", "Give a name that ends in .html."
+        )
     if isinstance(results, xr.DataArray) or "scan" in getattr(results, "dims", ()):
-        raise InputError("A report is about one scan. Give its Dataset, or the path of its store.")
+        raise InputError(
+            "wrong-argument",
+            "",
+            "A report is about one scan.",
+            "Give its Dataset, or the path of its store.",
+        )
     with staged_output(target.parent, [target.name], overwrite) as stage:
         if isinstance(results, xr.Dataset):
             if not title and "scan" in results.coords:
