@@ -18,11 +18,28 @@ POOR_CONDITION = 400.0
 _SMALL_B, _USUAL_BASELINE_B, _LARGEST_SMALL_B = 0.2, 4.9, 50.0
 
 
-def name_volumes(volumes: Array) -> str:
+def name_volumes(volumes: Array, most: int = 8) -> str:
     """For example "volumes 3, 17 (counting from 0)"."""
-    listed = ", ".join(map(str, volumes[:8]))
-    more = f" and {len(volumes) - 8} more" * (len(volumes) > 8)
+    listed = ", ".join(map(str, volumes[:most]))
+    more = f" and {len(volumes) - most} more" * (len(volumes) > most)
     return f"volume{'s' * (len(volumes) > 1)} {listed}{more} (counting from 0)"
+
+
+def undirected(scheme: Scheme) -> Array:
+    """Which weighted volumes lack a direction, though others have one. None of a trace scan's."""
+    directed = scheme.directions.any(axis=1)
+    return np.asarray(~scheme.baselines & ~directed & (directed & ~scheme.baselines).any())
+
+
+def presumed_baselines(scheme: Scheme) -> Array:
+    """Those of the undirected volumes whose loss would cost the scan no shell that it needs."""
+    shells = np.unique(scheme.shells[~scheme.baselines & scheme.directions.any(axis=1)])
+    return np.asarray(undirected(scheme) & (np.isin(scheme.shells, shells) | (len(shells) > 1)))
+
+
+def presumed(scheme: Scheme) -> Scheme:
+    """The best that the signal can make of a table, for the checks that come before it is read."""
+    return Scheme(np.where(presumed_baselines(scheme), 0.0, scheme.bvals), scheme.directions)
 
 
 def vector_lengths(vectors: Array) -> Array:
@@ -102,8 +119,10 @@ def checked_scheme(
         )
     problems.refuse()
     if vector_length == "scale":
+        # Where there are baselines to compare it with, its signal says what a zero vector means.
+        scaled = weighted & (has_direction | weighted.all())
         with np.errstate(all="ignore"):
-            bvals = np.where(weighted, bvals * lengths**2, bvals)
+            bvals = np.where(scaled, bvals * lengths**2, bvals)
         if bvals.max() > LARGEST_B:
             raise InputError(
                 f"{bvec_source}: scaling by the squared lengths makes b {bvals.max():g}. If the "
@@ -125,7 +144,7 @@ def condition_number(scheme: Scheme) -> float | None:
 
 
 def warn_if_poorly_conditioned(scheme: Scheme, source: str, warnings: list[str]) -> None:
-    condition = condition_number(scheme)
+    condition = condition_number(presumed(scheme))
     if condition is not None and condition > POOR_CONDITION:
         warn(
             warnings,

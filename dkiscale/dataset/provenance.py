@@ -5,6 +5,9 @@ from typing import Any
 
 import xarray as xr
 
+# The attribute of a scan whose volumes have been judged by their signal.
+JUDGED = "volumes_judged"
+
 
 def new_record(
     inputs: Mapping[str, Any] | None = None, warnings: Iterable[str] = ()

@@ -81,8 +81,11 @@ class Sample:
         return self.values[:, self.baseline > self.tissue_threshold]
 
 
-def sample_of(signal: da.Array, scheme: Scheme) -> Sample:
-    """The sample of an (i, j, k, volume) scan that is already in chunks, read in this process."""
+def sample_of(signal: da.Array | Array, scheme: Scheme) -> Sample:
+    """The sample of an (i, j, k, volume) scan in chunks or in memory, read in this process."""
     places = np.unravel_index(sample_positions(signal.shape), signal.shape[:3], order="F")
-    values = signal.vindex[(*places, slice(None))].compute(scheduler=dask.get).T
+    if isinstance(signal, da.Array):
+        values = signal.vindex[(*places, slice(None))].compute(scheduler=dask.get).T
+    else:
+        values = signal[places].T
     return Sample(values, scheme, ~(abs(values) > 0).any(axis=1))

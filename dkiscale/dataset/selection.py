@@ -1,12 +1,14 @@
-"""Leaving volumes out, on request."""
+"""Leaving volumes out."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.progress import notice
 from dkiscale.base.types import Array
+from dkiscale.dataset.provenance import record
 from dkiscale.math.scheme import SHELL_GAP, Scheme
 
 _JITTER = 0.02
@@ -29,3 +31,14 @@ def kept_volumes(scheme: Scheme, exclude: Sequence[int], max_b: float | None, so
     if not kept.all():
         notice(f"Leaving out {count - kept.sum()} of {count} volumes.")
     return np.flatnonzero(kept)
+
+
+def only_volumes(scan: xr.Dataset, kept: Array) -> xr.Dataset:
+    """The others join the record of those left out, which counts as the first input did."""
+    count = scan.sizes["volume"]
+    if len(kept) == count:
+        return scan
+    earlier = scan.attrs.get("options", {}).get("excluded_volumes", [])
+    numbers = np.arange(count + len(earlier))
+    left_out = np.setdiff1d(numbers, np.setdiff1d(numbers, earlier)[kept])
+    return record(scan.isel(volume=kept), excluded_volumes=left_out.tolist())

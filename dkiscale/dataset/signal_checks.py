@@ -42,7 +42,7 @@ class Ratio(NamedTuple):
         return abs(self.log) > max(limit, _STANDARD_ERRORS * self.error)
 
 
-def _ratio(image: Array, other: Array) -> Ratio | None:
+def ratio_of(image: Array, other: Array) -> Ratio | None:
     """By the median over voxels, which movement at the edges does not disturb."""
     usable = (image > 0) & (other > 0) & np.isfinite(image) & np.isfinite(other)
     if not usable.any():
@@ -60,7 +60,8 @@ def typical_diffusivity(sample: Sample, series: Array) -> float | None:
     for number in np.unique(series):
         usable = (series == number) & ~sample.blank
         shells = [usable & (scheme.shells == s) for s in np.unique(scheme.shells[usable])[:2]]
-        if len(shells) == 2 and (fall := _ratio(*(finite_mean(sample.tissue[s]) for s in shells))):
+        means = [finite_mean(sample.tissue[shell]) for shell in shells]
+        if len(shells) == 2 and (fall := ratio_of(*means)):
             low, high = (scheme.bvals[shell].mean() for shell in shells)
             return float(np.clip(fall.log / (high - low), 0, 3e-3))  # No tissue beats free water.
     return None
@@ -99,7 +100,7 @@ def series_factors(
     first = series[volumes[0]] if len(volumes) else series[0]
     problems = Problems()
     for number in sorted(set(images) - {first}):
-        name, ratio = names[number], _ratio(images[number], images[first])
+        name, ratio = names[number], ratio_of(images[number], images[first])
         if ratio is None:
             unknown = f"{name}: has no baseline to compare with one of {names[first]}"
             if rescale:
@@ -133,11 +134,11 @@ def _baseline_step(sample: Sample, series: Array, numbers: Array) -> str | None:
     if len(volumes) < 2:
         return None
     mean = finite_mean(baselines)
-    levels = {n: found.log for n, image in enumerate(baselines) if (found := _ratio(image, mean))}
+    levels = {n: found.log for n, image in enumerate(baselines) if (found := ratio_of(image, mean))}
     if not levels:
         return None
     dim, bright = min(levels, key=levels.__getitem__), max(levels, key=levels.__getitem__)
-    step = _ratio(baselines[bright], baselines[dim])
+    step = ratio_of(baselines[bright], baselines[dim])
     if step is None or not step.exceeds(_BASELINE_STEP):
         return None
     return (
@@ -174,7 +175,7 @@ def _shells_out_of_order(sample: Sample) -> str | None:
         if chosen.any() and not 0 < directions < _DIRECTIONS_FOR_A_MEAN:
             means.append((scheme.bvals[chosen].mean(), finite_mean(sample.tissue[chosen])))
     for (low, at_low), (high, at_high) in itertools.pairwise(means):
-        rise = _ratio(at_high, at_low)
+        rise = ratio_of(at_high, at_low)
         if rise and rise.log > 0 and rise.exceeds(math.log(_BRIGHTER)):
             return (
                 f"the signal is {math.expm1(rise.log):.0%} brighter at b = {high:.0f} than at "
@@ -216,12 +217,6 @@ def check_signal(
     """`numbers` are the volumes' own, from before any was left out."""
     if sample.blank.all():
         raise InputError(f"{source}: every value is zero or NaN. Convert or copy the scan again.")
-    if len(blank := numbers[sample.blank]):
-        warn(
-            warnings,
-            f"{source}: there is nothing but zero or NaN in {name_volumes(blank)}. Leave "
-            f"{'them' if len(blank) > 1 else 'it'} out with --exclude {','.join(map(str, blank))}.",
-        )
     findings = (
         _baseline_step(sample, series, numbers),
         _too_bright(sample, numbers) or _shells_out_of_order(sample),

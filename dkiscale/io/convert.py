@@ -41,7 +41,7 @@ class _Piece(NamedTuple):
     columns: slice  # where they go in the sample
 
 
-def signal_array(shape: tuple[int, ...], chunks: tuple[int, int, int]) -> StoredArray:
+def signal_array(shape: tuple[int, ...], chunks: tuple[int, ...]) -> StoredArray:
     """`dwi`, uncompressed, as `plan_chunks` cut it."""
     return StoredArray(
         "dwi",
@@ -123,13 +123,23 @@ def convert_signal(
     return Converted(writer.finish(), sample, file_checksums)
 
 
-def rescaled(converted: Converted, array: StoredArray, folder: Folder, factors: Array) -> Converted:
-    """Multiply each volume by its factor, in the chunks and in the sample."""
-    checksums, sample = {}, converted.sample
-    factors = factors.astype(np.float32)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for index, checksum in converted.checksums.items():
-            block = read_chunk(folder, array, index, checksum) * factors
-            checksums[index] = write_chunk(folder, array, index, block)
-        sample = Sample(sample.values * factors[:, None], sample.scheme, sample.blank)
-    return converted._replace(checksums=checksums, sample=sample)
+def rewrite_chunks(
+    checksums: Checksums,
+    array: StoredArray,
+    folder: Folder,
+    mask: Array | None,
+    kept: Array,
+    factors: Array,
+) -> tuple[StoredArray, Checksums]:
+    """Keep only these volumes in the chunks, each multiplied by its factor."""
+    shape = (*array.shape[:3], len(kept))
+    smaller, rewritten = signal_array(shape, array.chunk_shape[:3]), {}
+    for index, checksum in checksums.items():
+        old, new, place = array, smaller, index
+        if mask is not None:
+            voxels, place = int(mask[array.region(index)[:3]].sum()), ONLY_CHUNK
+            old, new = (masked_array(whole, index, voxels) for whole in (array, smaller))
+        with np.errstate(over="ignore", invalid="ignore"):
+            block = read_chunk(folder, old, place, checksum)[..., kept] * factors
+        rewritten[index] = write_chunk(folder, new, place, block)
+    return smaller, rewritten

@@ -15,9 +15,11 @@ from dkiscale.base.types import PathLike
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.foreground import automatic_mask, background_flags
+from dkiscale.dataset.provenance import JUDGED
 from dkiscale.dataset.sample import Sample
 from dkiscale.dataset.signal_checks import check_signal, series_factors
-from dkiscale.io.convert import convert_signal, rescaled, signal_array, stored_bytes
+from dkiscale.dataset.stray_volumes import judge_volumes
+from dkiscale.io.convert import convert_signal, rewrite_chunks, signal_array, stored_bytes
 from dkiscale.io.inspection import CheckedScan as CheckedScan
 from dkiscale.io.inspection import check_scan as check_scan
 from dkiscale.io.inspection import role_of
@@ -59,20 +61,32 @@ def convert_scan(
     for number, checksum in enumerate(converted.file_checksums):
         attrs["inputs"][role_of("dwi", number)]["checksum"] = checksum
 
-    factors = series_factors(converted.sample, series, names, rescale, warnings)
+    source, read = " + ".join(names), converted.sample
+    kept, scheme = judge_volumes(read, series, scan.kept, source, warnings)
+    sample, series = Sample(read.values[kept], scheme, read.blank[kept]), series[kept]
+    attrs[JUDGED] = True
+    if len(strays := np.delete(scan.kept, kept)):
+        earlier = attrs["options"].get("excluded_volumes", [])
+        attrs["options"]["excluded_volumes"] = sorted([*earlier, *strays.tolist()])
+
+    factors = series_factors(sample, series, names, rescale, warnings)
+    gains, checksums = np.array(factors, np.float32)[series], converted.checksums
     if rescale and len(names) > 1:
         notice(f"Multiplying the series by {', '.join(f'{factor:.4g}' for factor in factors)}.")
         attrs["options"]["rescale_factors"] = factors
-        converted = rescaled(converted, array, folder, np.array(factors)[series])
-    check_signal(converted.sample, series, scan.kept, " + ".join(names), warnings)
+        with np.errstate(over="ignore", invalid="ignore"):
+            sample = Sample(sample.values * gains[:, None], scheme, sample.blank)
+    check_signal(sample, series, scan.kept[kept], source, warnings)
+    if len(strays) or (gains != 1).any():
+        array, checksums = rewrite_chunks(checksums, array, folder, only, kept, gains)
 
     if scan.files.auto_mask:
         attrs["options"]["mask"] = AUTO_MASK
-    images = _images(scan, lazy_array(folder, array, converted.checksums), converted.sample)
-    written = {"dwi": (array, converted.checksums)}
+    images = _images(scan, lazy_array(folder, array, checksums), sample)
+    written = {"dwi": (array, checksums)}
     if only is not None:
         images["dwi"], written = lazy_masked(folder, *written["dwi"], images["mask"]), {}
-    return build_dataset(scan.grid, images, scan.scheme, attrs), written
+    return build_dataset(scan.grid, images, scheme, attrs), written
 
 
 def open_dwi(

@@ -18,6 +18,7 @@ from dkiscale.dataset.gradients import checked_scheme, warn_if_poorly_conditione
 from dkiscale.dataset.grid import Grid, affine_problem
 from dkiscale.dataset.masks import has_fractions, inside, warn_of_fractions
 from dkiscale.dataset.provenance import new_record
+from dkiscale.dataset.sifting import gives_cause, sifted
 from dkiscale.dataset.variables import COMPONENTS, VARIABLES
 from dkiscale.math.scheme import Scheme
 
@@ -161,4 +162,7 @@ def create_dataset(
     matrix = np.eye(4) if affine is None else np.array(affine, np.float64)
     if problem := affine_problem(matrix):
         raise InputError(f"`affine` {problem}. Give the image's voxel-to-world matrix.")
-    return build_dataset(Grid(shape, matrix), images, scheme, new_record(warnings=warnings))
+    made = build_dataset(Grid(shape, matrix), images, scheme, new_record(warnings=warnings))
+    if isinstance(signal := arrays.get("dwi"), np.ndarray):
+        return sifted(made, "`dwi`", signal=signal.reshape(*shape, -1))
+    return sifted(made, "`dwi`") if dwi is not None and gives_cause(made) else made

@@ -9,6 +9,8 @@ from dkiscale.base.choices import check_number
 from dkiscale.base.errors import InputError
 from dkiscale.dataset.grid import SPACE, grid_of, restore_space
 from dkiscale.dataset.masks import inside
+from dkiscale.dataset.provenance import source_of
+from dkiscale.dataset.sifting import gives_cause, sifted
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
 
 _THREE_DIMENSIONS = "Select volumes or scans with `isel` or `sel`, since `where` adds dimensions."
@@ -80,6 +82,8 @@ def prepare_scan(scan: xr.Dataset, purpose: str) -> xr.Dataset:
     if scan["dwi"].dtype.kind not in "iuf":
         raise InputError(f"`dwi` holds {scan['dwi'].dtype} values. Give real magnitudes.")
     _check_table(ready)
+    if gives_cause(ready):
+        ready = sifted(ready, source_of(ready))
     if "sigma" not in scan:
         return ready
     # In a single voxel, one number is the image.

@@ -12,7 +12,13 @@ from dkiscale.base.errors import InputWarning
 from dkiscale.base.sizes import format_size
 from dkiscale.clusters.resources import Resources, allocate, memory_needed
 from dkiscale.dataset.chunking import plan_chunks
-from dkiscale.dataset.gradients import POOR_CONDITION, condition_number
+from dkiscale.dataset.gradients import (
+    POOR_CONDITION,
+    condition_number,
+    name_volumes,
+    presumed,
+    presumed_baselines,
+)
 from dkiscale.dataset.signal_checks import HIGH_B, high_b_advice
 from dkiscale.estimators.registry import ESTIMATORS, Estimator
 from dkiscale.io.convert import signal_array, stored_bytes
@@ -43,6 +49,13 @@ def _inspect(files: ScanFiles, estimator: Estimator) -> Inspection:
         with found.problems.caught():
             verify_length(image)
     if found.scheme is not None:
+        if found.kept is not None and len(doubtful := found.kept[presumed_baselines(found.scheme)]):
+            found.warnings.append(
+                f"{found.table_name}: b is above 0 but there is no direction in "
+                f"{name_volumes(doubtful)}. Such volumes count as baselines here, and are judged "
+                "by their signal when it is read."
+            )
+        found.scheme = presumed(found.scheme)
         for problem in estimator.problems(found.scheme):
             found.problems.add(f"{found.table_name}: {problem}")
         b_max = found.scheme.bvals.max()

@@ -7,16 +7,18 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array, PathLike
 from dkiscale.dataset.foreground import automatic_mask
-from dkiscale.dataset.gradients import warn_if_poorly_conditioned
+from dkiscale.dataset.gradients import presumed, warn_if_poorly_conditioned
 from dkiscale.dataset.grid import Grid, grid_of
-from dkiscale.dataset.provenance import record
+from dkiscale.dataset.provenance import JUDGED, record
 from dkiscale.dataset.sample import sample_of
-from dkiscale.dataset.selection import kept_volumes
+from dkiscale.dataset.selection import kept_volumes, only_volumes
+from dkiscale.dataset.sifting import sifted
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
 from dkiscale.io.checksum import describe_input
 from dkiscale.io.location import Location, locate
@@ -36,7 +38,7 @@ class Source(ABC):
 
     name: str
     grid: Grid
-    scheme: Scheme
+    scheme: Scheme  # as presumed before the signal is read
     attrs: dict[str, Any]
     table_name: str  # the file to name if the scheme will not do
     stored_chunk: tuple[int, ...] | None = None
@@ -53,7 +55,7 @@ class NiftiSource(Source):
     def __init__(self, files: ScanFiles) -> None:
         self.checked = check_scan(files)
         self.name, self.grid = files.images[0], self.checked.grid
-        self.scheme, self.table_name = self.checked.scheme, self.checked.table_name
+        self.scheme, self.table_name = presumed(self.checked.scheme), self.checked.table_name
         self.attrs = self.checked.attrs
 
     @contextmanager
@@ -96,8 +98,9 @@ class StoreSource(Source):
         self.grid, self.stored_chunk = grid_of(scan), scan["dwi"].data.chunksize
         self.home, self.attrs = locate(self.name), scan.attrs
         self.warnings: list[str] = []
+        self._kept = np.arange(scan.sizes["volume"])
         scan = self._selected(scan, files.reading)
-        self.scheme, self._auto_mask = scheme_of(scan), files.auto_mask
+        self.scheme, self._auto_mask = presumed(scheme_of(scan)), files.auto_mask
         inputs = {"store": _describe(self.home)}
         if files.mask is not None and not files.auto_mask:
             scan = _with_mask(
@@ -111,16 +114,19 @@ class StoreSource(Source):
         if not reading.chosen():
             return scan
         exclude = [int(volume) for volume in reading.exclude or ()]
-        scan = scan.isel(volume=kept_volumes(scheme_of(scan), exclude, reading.max_b, self.name))
+        self._kept = kept_volumes(scheme_of(scan), exclude, reading.max_b, self.name)
+        scan = only_volumes(scan, self._kept)
         warn_if_poorly_conditioned(scheme_of(scan), self.name, self.warnings)
         return record(scan, store_volumes=reading.chosen())
 
     @contextmanager
     def open(self, scratch: PathLike, chunk_bytes: int, whole: bool = True) -> Iterator[xr.Dataset]:
         scan = self._scan
+        if not scan.attrs.get(JUDGED):
+            scan = sifted(scan, self.name, self._kept)
         if self._auto_mask:
             signal = scan["dwi"].data
-            mask = automatic_mask(signal, sample_of(signal, self.scheme), self.name)
+            mask = automatic_mask(signal, sample_of(signal, scheme_of(scan)), self.name)
             scan = record(_with_mask(scan, mask), mask=AUTO_MASK)
         yield scan
 

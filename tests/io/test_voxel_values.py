@@ -88,17 +88,17 @@ def test_a_blank_volume_is_named_by_its_number_in_the_file(tmp_path, volume, val
     signal = inputs.signal()
     signal[..., volume] = value
     dwi = files.write_scan(tmp_path, signal).dwi
-    inputs.warned(dwi, f"volume {volume} ", f"--exclude {volume}.", dwi=dwi, exclude="3")
-    scan = dk.open_dwi(dwi, exclude=f"{volume},30-32")
+    scan = inputs.warned(dwi, f"NaN in volume {volume} ", "left out", dwi=dwi, exclude="30-32")
+    assert scan.attrs["options"]["excluded_volumes"] == [volume, 30, 31, 32]
     np.testing.assert_array_equal(scan.dwi, np.delete(signal, [volume, 30, 31, 32], axis=-1))
     inputs.assert_true_tensors(scan)
 
 
-def test_one_voxel_is_enough_to_make_a_volume_not_blank(tmp_path):
+def test_a_volume_with_one_voxel_is_not_called_blank_but_is_left_out(tmp_path):
     signal = np.tile(inputs.signal(), (10, 10, 10, 1))
     signal[..., 17] = 0
     signal[1, 0, 0, 17] = 5
-    assert not dk.open_dwi(files.write_scan(tmp_path, signal).dwi).attrs["warnings"]
+    inputs.warned("only noise in volume 17 ", dwi=files.write_scan(tmp_path, signal).dwi)
 
 
 def test_a_phase_image_is_noticed(tmp_path):
