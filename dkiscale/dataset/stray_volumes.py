@@ -97,9 +97,10 @@ def _noise(tissue: Array, levels: Array, scheme: Scheme, trusted: Array, among: 
     dark &= scheme.baselines | (levels < _DARK * _predicted_levels(levels, scheme, sound))
     for volume in np.flatnonzero(dark):
         later = sound & (shells >= min(shells[volume], shells[sound].max()))
-        cosines = abs(scheme.directions[later] @ scheme.directions[volume])
-        if not scheme.baselines[volume] and 0 < cosines.max() < _NEAR_COSINE:
-            continue  # Nothing tells what its direction should show.
+        direction, bright = scheme.directions[volume], later & (_DARK * levels > levels[volume])
+        near = abs(scheme.directions[bright] @ direction) > _NEAR_COSINE
+        if direction.any() and not scheme.baselines[volume] and not near.any():
+            continue  # Nothing shows that there is signal along its direction.
         image = tissue[later & (shells == shells[later].min())].mean(axis=0)
         image *= least[volume] / np.median(image)
         noise[volume] = _shows_nothing(tissue[volume], image, tissue[sound])
