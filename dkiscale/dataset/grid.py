@@ -34,7 +34,8 @@ class Turn:
     signs: tuple[int, ...]
 
     def apply(self, volume: Array) -> Array:
-        return volume.transpose(self.axes)[tuple(slice(None, None, sign) for sign in self.signs)]
+        turned = volume.transpose(*self.axes, *range(3, volume.ndim))
+        return turned[tuple(slice(None, None, sign) for sign in self.signs)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,7 @@ def grid_of(data: xr.Dataset | xr.DataArray) -> Grid:
             "This Dataset has no `grid` coordinate, which xarray drops when images on different "
             "grids are combined. Start from open_dwi, open_store or create_dataset."
         )
-    record = json.loads(data["grid"].item())
+    record = json.loads(data["grid"].values.item())
     selection = np.eye(4)
     shape = []
     for axis, dim in enumerate(SPACE):

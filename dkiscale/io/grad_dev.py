@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array, PathLike
 from dkiscale.dataset.grid import Grid, grid_of
+from dkiscale.dataset.named_axes import arranged
 from dkiscale.dataset.provenance import record, source_of
 from dkiscale.io.gradients import fsl_to_world
 from dkiscale.io.images import read_image
@@ -69,7 +70,11 @@ def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | ArrayLike) -> xr.Dataset
             inputs={**scan.attrs.get("inputs", {}), "grad_dev": describe_file(path)}
         )
     else:
-        deviations = np.array(grad_dev, np.float64)
+        if getattr(grad_dev, "attrs", {}).get("long_name") == GRAD_DEV.description:
+            # Our own is in world axes already, and must not be turned again.
+            own = arranged(grad_dev, "grad_dev", scan, "l_component")
+            return scan.assign(grad_dev=GRAD_DEV.wrap(own))
+        deviations = np.array(arranged(grad_dev, "grad_dev", scan, "l_component"), np.float64)
         if deviations.shape != (*grid.shape, _COMPONENTS):
             raise InputError(
                 f"`grad_dev` has shape {deviations.shape}; it must be {(*grid.shape, _COMPONENTS)}."

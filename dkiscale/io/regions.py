@@ -8,7 +8,8 @@ import xarray as xr
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
-from dkiscale.dataset.grid import SPACE, Grid, grid_of
+from dkiscale.dataset.grid import Grid
+from dkiscale.dataset.named_axes import arranged, has_grid
 from dkiscale.io.images import read_image
 from dkiscale.io.paths import disk_path
 
@@ -16,17 +17,8 @@ from dkiscale.io.paths import disk_path
 def _values(region: Any, grid: Grid, option: str, scan: str) -> Array:
     if isinstance(region, str | os.PathLike):
         return read_image(disk_path(region), [], option, 1, on=(grid, scan))[0][..., 0]
-    if isinstance(region, xr.DataArray) and set(region.dims) == set(SPACE):
-        if "grid" in region.coords and not grid_of(region).matches(grid):
-            raise InputError(
-                "grid-mismatch",
-                "",
-                f"The region for {option} is on another grid than the tensors.\n  region: "
-                f"{grid_of(region)}\n  tensors: {grid}\n",
-                "Resample it to their grid.",
-            )
-        region = region.transpose(*SPACE)
-    values = np.asarray(region)
+    like = xr.Dataset(coords=grid.coordinates() if has_grid(region) else {})
+    values = np.asarray(arranged(region, option, like))
     if values.shape != grid.shape or values.dtype.kind not in "biuf":
         raise InputError(
             "wrong-argument",

@@ -15,8 +15,16 @@ from dkiscale.base.sizes import parse_size
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import checked_scheme, warn_if_poorly_conditioned
-from dkiscale.dataset.grid import Grid, affine_problem
+from dkiscale.dataset.grid import SPACE, Grid, affine_problem, grid_of
 from dkiscale.dataset.masks import has_fractions, inside, warn_of_fractions
+from dkiscale.dataset.named_axes import (
+    arranged,
+    has_grid,
+    in_order_of,
+    is_named,
+    last_axis,
+    spatial_axes,
+)
 from dkiscale.dataset.provenance import new_record
 from dkiscale.dataset.sifting import gives_cause, sifted
 from dkiscale.dataset.variables import COMPONENTS, VARIABLES
@@ -51,6 +59,11 @@ def scheme_from_arrays(
 ) -> Scheme:
     if bval is None or bvec is None:
         raise InputError("`dwi` needs `bval` (s/mm^2) and `bvec` (unit vectors in world axes).")
+    if isinstance(bvec, xr.DataArray) and is_named(bvec):
+        along = [dim for dim in bvec.dims if dim in ("volume", *getattr(bval, "dims", ()))]
+        bvec = bvec.transpose(*along, ...)
+        if isinstance(bval, xr.DataArray):
+            bvec = in_order_of(bvec, "bvec", bval)
     try:
         bvals, vectors = np.array(bval, np.float64).ravel(), np.array(bvec, np.float64)
     except (TypeError, ValueError) as error:
@@ -82,6 +95,50 @@ def require_directions(scheme: Scheme) -> None:
         )
 
 
+def _table_for(dwi: Any, bval: Any, bvec: Any) -> tuple[Any, Any]:
+    """What is not given is taken from the coordinates of `dwi`, and what is follows them."""
+    if not is_named(dwi):
+        return bval, bvec
+    if bval is None:
+        bval = dwi.coords.get("bval")
+    if bvec is None and {"gx", "gy", "gz"} <= set(dwi.coords):
+        bvec = np.stack([dwi[f"g{axis}"].values for axis in "xyz"], axis=-1)
+    bval, bvec = (
+        in_order_of(values, name, dwi) if is_named(values) else values
+        for name, values in (("bval", bval), ("bvec", bvec))
+    )
+    return bval, bvec
+
+
+def _by_names(given: dict[str, Any], bval: Any) -> tuple[dict[str, Any], Grid | None]:
+    """The arrays with their axes in one order, and the grid that any of them carries."""
+    own = {name: next(iter(VARIABLES[name].dims), None) for name in given}
+    named = [name for name, values in given.items() if is_named(values)]
+    if not named:
+        return {name: arranged(values, name, xr.Dataset()) for name, values in given.items()}, None
+    first = next((name for name in named if has_grid(given[name])), named[0])
+    leader, last = given[first], own[first]
+    if last == "volume" and is_named(bval) and set(bval.dims) & set(leader.dims):
+        last = own[first] = bval.dims[0]
+    images = [dim for name in named if not own[name] for dim in given[name].dims]
+    space = spatial_axes(leader, last_axis(leader, first, last, images) if last else None)
+    reordered = space != [dim for dim in leader.dims if dim in space]
+    if reordered and first == next(iter(given)) and len(named) < len(given):
+        raise InputError(
+            "unclear-axes",
+            "",
+            f"`{first}` has the dimensions {leader.dims}, but `{min(set(given) - set(named))}` has "
+            f"no names, so its axes could be in that order or in the order {SPACE}.",
+            f"Give it as a DataArray, or transpose `{first}`.",
+        )
+    plain = {n: arranged(values, n, leader, own[n], space) for n, values in given.items()}
+    return plain, grid_of(leader) if has_grid(leader) else None
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
+
+
 def create_dataset(
     dwi: ArrayLike | None = None,
     bval: ArrayLike | None = None,
@@ -96,10 +153,14 @@ def create_dataset(
     vector_length: str | None = None,
     chunk_size: int | str = defaults.CHUNK_BYTES,
 ) -> xr.Dataset:
-    """Make a lazy Dataset from NumPy or Dask arrays of signal or tensors.
+    """Make a lazy Dataset from NumPy, Dask or xarray arrays of signal or tensors.
 
     Each array has up to three spatial axes; missing ones get length one. float64 input gives
-    float64 results, and any other type float32.
+    float64 results, and any other type float32. A DataArray is read by the names of its
+    dimensions, and one of ours brings its affine and gradient table with it.
+
+    Volumes are judged by their signal, as in `open_dwi`. A lazy `dwi` is read for that only if
+    a weighted volume lacks a direction.
 
     Args:
         dwi: (..., volume) signal.
@@ -110,7 +171,7 @@ def create_dataset(
             xxyz xyyz xyzz.
         s0: The signal without diffusion weighting.
         mask: Voxels of 0.5 or more are processed. By default all are.
-        affine: Voxel indices to world millimetres. By default the identity.
+        affine: Voxel indices to world millimetres. By default a DataArray's, or the identity.
         b_units: As in `open_dwi`.
         vector_length: As in `open_dwi`.
         chunk_size: The most bytes in a chunk, as a number or as text such as "20MB".
@@ -122,14 +183,13 @@ def create_dataset(
         "s0": s0,
         "mask": mask,
     }
+    given = {name: values for name, values in given.items() if values is not None}
     if dwi is None and diffusion_tensor is None:
         raise InputError("create_dataset needs `dwi` or `diffusion_tensor`.")
     warnings: list[str] = []
-    arrays = {
-        name: _as_array(values, name, warnings)
-        for name, values in given.items()
-        if values is not None
-    }
+    bval, bvec = _table_for(dwi, bval, bvec)
+    plain, grid = _by_names(given, bval)
+    arrays = {name: _as_array(values, name, warnings) for name, values in plain.items()}
     scheme = (
         None
         if dwi is None and bval is None
@@ -148,21 +208,24 @@ def create_dataset(
             "none of them empty."
         )
     shape = (*spatial, 1, 1, 1)[:3]
+    if grid is not None and _squeezed(grid.shape) == _squeezed(shape):
+        shape = grid.shape  # One slice keeps its place in the world.
     chunks = plan_chunks((*shape, arrays[leader].shape[-1]), parse_size(chunk_size))
     arrays.setdefault("mask", np.broadcast_to(True, spatial))
     images = {}
     for name, array in arrays.items():
         trailing = tuple(lengths[dim] for dim in VARIABLES[name].dims)
-        if array.shape != spatial + trailing:
+        if _squeezed(array.shape) != _squeezed(spatial + trailing):
             raise InputError(f"`{name}` has shape {array.shape}; it must be {spatial + trailing}.")
         whole, image = chunks + trailing, array.reshape(shape + trailing)
         lazy = isinstance(image, da.Array)
         images[name] = image.rechunk(whole) if lazy else da.from_array(image, whole, name=False)
 
-    matrix = np.eye(4) if affine is None else np.array(affine, np.float64)
-    if problem := affine_problem(matrix):
+    if affine is not None or grid is None:
+        grid = Grid(shape, np.eye(4) if affine is None else np.array(affine, np.float64))
+    if problem := affine_problem(grid.affine):
         raise InputError(f"`affine` {problem}. Give the image's voxel-to-world matrix.")
-    made = build_dataset(Grid(shape, matrix), images, scheme, new_record(warnings=warnings))
+    made = build_dataset(grid, images, scheme, new_record(warnings=warnings))
     if isinstance(signal := arrays.get("dwi"), np.ndarray):
         return sifted(made, "`dwi`", signal=signal.reshape(*shape, -1))
     return sifted(made, "`dwi`") if dwi is not None and gives_cause(made) else made

@@ -12,7 +12,8 @@ from dkiscale.base.choices import check_number
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.bridge import aligned_arrays, map_images
-from dkiscale.dataset.grid import SPACE, grid_of
+from dkiscale.dataset.grid import grid_of
+from dkiscale.dataset.named_axes import arranged
 from dkiscale.dataset.provenance import record, source_of
 from dkiscale.dataset.sampling import summarise
 from dkiscale.dataset.variables import VARIABLES, scheme_of
@@ -49,10 +50,7 @@ def given_sigma(scan: xr.Dataset, sigma: Any) -> xr.Dataset:
         level = np.array(sigma, np.result_type(scan["dwi"].dtype, np.float32))
         image = VARIABLES["sigma"].wrap(np.broadcast_to(level, grid.shape))
         return record(scan.assign(sigma=image), sigma=float(sigma))
-    if isinstance(sigma, xr.DataArray):
-        if "grid" in sigma.coords and not grid_of(sigma).matches(grid):
-            raise InputError("`sigma` is on another grid than the scan. Give this scan's own map.")
-        sigma = sigma.transpose(*SPACE, ..., missing_dims="ignore").data
+    sigma = arranged(sigma, "sigma", scan)
     values = sigma if isinstance(sigma, da.Array) else np.asarray(sigma)
     squeezed = [tuple(n for n in shape if n > 1) for shape in (values.shape, grid.shape)]
     if values.dtype.kind not in "iuf" or squeezed[0] != squeezed[1]:

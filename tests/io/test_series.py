@@ -145,7 +145,7 @@ def test_a_map_among_the_series_is_not_like_a_baseline(tmp_path):
     scan = files.open_real("mdt-b1k-b2k")
     fa = dk.derive_maps(dk.fit(scan, "wls"), "fa").fa.fillna(0).values
     dwi = files.shared_data("scans", "mdt-b1k-b2k", "dwi.nii.gz")
-    other = files.save(tmp_path / "fa.nii", fa, nib.load(dwi).affine)
+    other = files.save(tmp_path / "fa.nii", fa * float(scan.dwi.max()), nib.load(dwi).affine)
     with pytest.warns(UserWarning) as shown:
         dk.open_dwi([dwi, other], rescale=True)
     assert any("do not look like" in str(warning.message) for warning in shown)
