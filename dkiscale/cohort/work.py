@@ -14,6 +14,7 @@ from dkiscale.cohort.records import Input, Record, Seen
 from dkiscale.cohort.scans import Scan
 from dkiscale.cohort.settings import ZARR, Settings
 from dkiscale.io.checksum import file_checksum
+from dkiscale.io.fitted import require_fitted
 from dkiscale.io.location import Location, locate
 from dkiscale.io.paths import readable_file
 from dkiscale.io.scan_files import AUTO_MASK, ScanFiles
@@ -88,6 +89,7 @@ def _fit(job: Job, store: Path, mirror: Mirror) -> tuple[StoredScan, Record]:
         result = recipe.apply(scan)
         result.attrs = mirror.with_urls(result.attrs)
         stored = StoredScan(Folder(store), write_dataset(result, Folder(store), "Fitting"))
+    require_fitted(stored.storage, stored.manifest, job.scan.series[0].dwi)
     read = result.attrs["inputs"].values()
     checksums |= {file["path"]: file["checksum"] for file in read if "checksum" in file}
     inputs = {

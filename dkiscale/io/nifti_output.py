@@ -21,6 +21,7 @@ from dkiscale.dataset.compute import thread_count
 from dkiscale.dataset.grid import Grid, grid_of, restore_space
 from dkiscale.dataset.known_maps import MAPS
 from dkiscale.dataset.variables import is_image, variable_for
+from dkiscale.io.fitted import require_fitted
 from dkiscale.io.paths import disk_path
 from dkiscale.io.publish import SIGNATURE, staged_output
 from dkiscale.io.scratch import scratch_folder
@@ -134,6 +135,7 @@ def write_images(dataset: xr.Dataset, paths: Mapping[str, Path], scratch: Path) 
     names = dict.fromkeys([*paths, *["mask"] * ("mask" in dataset)])
     with scratch_folder(scratch) as folder:
         manifest = write_dataset(dataset[list(names)], Folder(folder))
+        require_fitted(Folder(folder), manifest, empty_mask_ok=True)
         export_images(Folder(folder), manifest, grid_of(dataset), paths)
 
 

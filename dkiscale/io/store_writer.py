@@ -13,6 +13,7 @@ from dkiscale.dataset.compute import compute
 from dkiscale.dataset.grid import SPACE, grid_of, restore_space
 from dkiscale.dataset.known_maps import MAPS
 from dkiscale.dataset.variables import VARIABLES, is_image
+from dkiscale.io.fitted import require_fitted
 from dkiscale.io.paths import disk_path
 from dkiscale.io.publish import staged_output
 from dkiscale.io.storage import Folder, Storage
@@ -129,4 +130,5 @@ def write_store(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False)
     check_store_name(target.name)
     with staged_output(target.parent, [target.name], overwrite) as stage:
         (stage / target.name).mkdir()
-        write_dataset(dataset, Folder(stage / target.name))
+        store = Folder(stage / target.name)
+        require_fitted(store, write_dataset(dataset, store), empty_mask_ok=True)

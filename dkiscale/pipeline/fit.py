@@ -11,6 +11,7 @@ from dkiscale.clusters.resources import Resources, allocate
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.grid import Grid, grid_of
 from dkiscale.dataset.known_maps import MAPS
+from dkiscale.io.fitted import require_fitted
 from dkiscale.io.location import Location, locate
 from dkiscale.io.nifti_output import export_images, file_name
 from dkiscale.io.scan_files import ScanFiles
@@ -79,6 +80,7 @@ def fit_scan(
     ):
         source, store = find_source(mirror.fetch(files)), stage / STORE_NAME
         manifest, grid = _fit(source, mirror.fetch(recipe), mirror, resources, store, folder)
+        require_fitted(Folder(store), manifest, source.name)
         with dask.config.set(num_workers=allocate(resources, source.stored_chunk).workers):
             paths = {variable: stage / file_name(variable) for variable in variables}
             export_images(Folder(store), manifest, grid, paths)

@@ -15,8 +15,9 @@ from dkiscale.clusters.resources import Resources, allocate
 from dkiscale.dataset.compute import compute
 from dkiscale.dataset.grid import SPACE, grid_of
 from dkiscale.dataset.known_maps import MAPS
-from dkiscale.dataset.provenance import record
+from dkiscale.dataset.provenance import record, source_of
 from dkiscale.dataset.variables import require
+from dkiscale.io.fitted import require_fitted
 from dkiscale.io.location import locate
 from dkiscale.io.nifti_output import export_images, file_name
 from dkiscale.io.paths import is_nifti_name
@@ -153,6 +154,11 @@ def _publish(
         store = Folder(stage / STORE_NAME)
         store.path.mkdir()
         manifest = write_dataset(result, store, "Deriving")
+        require_fitted(
+            store,
+            manifest,
+            source_of(result, "dt" if "dt" in result.attrs.get("inputs", ()) else "dwi"),
+        )
         paths = {name: stage / file_name(name) for name in variables}
         export_images(store, manifest, grid_of(result), paths)
 
