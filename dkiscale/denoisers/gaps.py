@@ -1,8 +1,25 @@
-"""Samples that are missing. Arrays here have volumes along their first axis."""
+"""Samples that are missing, or too large to be signal. Volumes are along the first axis."""
 
 import numpy as np
 
 from dkiscale.base.types import Array
+
+_CEILING = 100
+
+
+def signal_ceiling(sample: Array) -> float:
+    """No signal is larger than this, to judge by a (volume, voxel) sample of the scan."""
+    peaks = np.abs(sample).max(axis=0, where=np.isfinite(sample), initial=0)
+    peaks = peaks[peaks > 0]
+    return _CEILING * float(np.percentile(peaks, 99, method="lower")) if len(peaks) else np.inf
+
+
+def without_spikes(signal: Array, ceiling: float) -> Array:
+    """With NaN for finite samples beyond the ceiling, which would swamp their neighbours."""
+    limit = np.float64(ceiling)
+    if -limit <= signal.min(initial=0) and signal.max(initial=0) <= limit:
+        return signal
+    return np.where((np.abs(signal) > limit) & np.isfinite(signal), np.nan, signal)
 
 
 def sum_volumes(values: Array) -> Array:

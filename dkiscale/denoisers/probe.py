@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkiscale.base.types import Array
+from dkiscale.denoisers.gaps import signal_ceiling, without_spikes
 
 _LEAST_VOLUMES = 20
 
@@ -28,6 +29,7 @@ def _quartile_ratio(matrix: Array) -> tuple[float, Array]:
 
 def noise_texture(block: Array, mask: Array) -> NoiseTexture | None:
     """Of a (volume, k, j, i) block. None if it is too small to tell."""
+    block = without_spikes(block, signal_ceiling(block.reshape(len(block), -1)))
     mask = mask & np.isfinite(block).all(axis=0) & block.any(axis=0)
     signal = block[:, mask].astype(np.float64)
     signal = signal[signal.any(axis=1)]

@@ -20,6 +20,7 @@ from dkiscale.ops.fit_variables import without_fit
 from dkiscale.ops.noise_level import estimate_sigma, given_sigma
 from dkiscale.ops.prepare import prepare_scan
 from dkiscale.ops.residuals import RESIDUALS, with_residuals
+from dkiscale.ops.spikes import drop_spikes
 
 _RAW = "dwi_before_denoising"
 
@@ -61,9 +62,10 @@ def run_plan(scan: xr.Dataset, plan: Plan, sigma: Any) -> xr.Dataset:
     (signal,) = aligned_arrays(scan, ["dwi"]).values()
     signal = signal.astype(np.float64 if signal.dtype == np.float64 else np.float32)
     scan = record(scan.assign(dwi=VARIABLES["dwi"].wrap(signal)), warnings)
-    scan = _with_sigma(scan, plan, sigma)
     if not plan.steps:
-        return scan
+        measured = scan if plan.sigma in (None, "given") else drop_spikes(scan)
+        return _with_sigma(measured, plan, sigma).assign(dwi=scan["dwi"].variable)
+    scan = _with_sigma(drop_spikes(scan), plan, sigma)
     # The residual is there to be judged as noise, so it leaves out later corrections.
     denoisers = [DENOISERS[name] for name in plan.steps]
     last = max(range(len(denoisers)), key=lambda n: (denoisers[n].removes_noise, n))
