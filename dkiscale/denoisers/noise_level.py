@@ -23,8 +23,11 @@ def sigma_from_background(sample: Array, lowest_shell: Array, source: str) -> fl
         air &= low < (1.5 + 3 / np.sqrt(lowest_shell.sum())) * high
     if air.sum() < max(_LEAST_AIR_VOXELS, 0.02 * len(air)):
         raise InputError(
-            f"{source}: too little of the image is pure noise for --sigma background; it may be "
-            f"cropped, masked or denoised. {_OTHER_WAYS}"
+            "no-noise-level",
+            source,
+            "too little of the image is pure noise for --sigma background; it may be "
+            "cropped, masked or denoised.",
+            _OTHER_WAYS,
         )
     return float(np.sqrt(np.median(power[air]) / 2))
 
@@ -41,5 +44,7 @@ def sigma_from_baselines(baselines: Array, source: str) -> float:
         median_share = gammaincinv(half_freedom, 0.5) / half_freedom  # of a chi-square's mean
         level = float(np.sqrt(np.median(tissue.var(axis=0, ddof=1)) / median_share))
     if not level > 0:
-        raise InputError(f"{source}: its baselines do not differ, so show no noise. {_OTHER_WAYS}")
+        raise InputError(
+            "no-noise-level", source, "its baselines do not differ, so show no noise.", _OTHER_WAYS
+        )
     return level

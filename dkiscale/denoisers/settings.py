@@ -26,7 +26,9 @@ def _patch_sides(value: int | str | Sequence[int]) -> tuple[int, ...]:
     except (TypeError, ValueError):
         sides = ()
     if len(sides) not in (1, 3) or any(side < 1 or side % 2 == 0 for side in sides):
-        raise InputError(f"--patch-size {value}: give one odd number, or three as in 5,5,3.")
+        raise InputError(
+            "bad-option", "", f"--patch-size {value}:", "give one odd number, or three as in 5,5,3."
+        )
     return sides
 
 
@@ -70,8 +72,10 @@ class Settings:
         if not (fits and LEAST_PATCH_VOXELS <= math.prod(sides) <= _MOST_PATCH_VOXELS):
             patch, image = (" x ".join(map(str, extent)) for extent in (sides, shape))
             raise InputError(
-                f"{source}: mppca cannot use patches of {patch} in an image of {image} voxels. "
+                "patch-does-not-fit",
+                source,
+                f"mppca cannot use patches of {patch} in an image of {image} voxels.",
                 f"Choose a --patch-size that fits and holds {LEAST_PATCH_VOXELS} to "
-                f"{_MOST_PATCH_VOXELS} voxels."
+                f"{_MOST_PATCH_VOXELS} voxels.",
             )
         return sides

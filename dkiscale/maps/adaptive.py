@@ -184,13 +184,25 @@ def _settings(
     rules = STOPPING_RULES
     rule = next(iter(rules)) if stopping_rule is None else stopping_rule
     if rule not in rules:
-        raise InputError(f"Unknown stopping rule {rule!r}. Choose from: {', '.join(rules)}.")
+        raise InputError(
+            "bad-option",
+            "",
+            f"Unknown stopping rule {rule!r}.",
+            f"Choose from: {', '.join(rules)}.",
+        )
     threshold = rules[rule][0] if threshold is None else threshold
     depth = rules[rule][1] if max_depth is None else max_depth
     if not (isinstance(threshold, Real) and 0 < float(threshold) < math.inf):
-        raise InputError(f"The threshold is {threshold!r}. Give a number above zero.")
+        raise InputError(
+            "bad-option", "", f"The threshold is {threshold!r}.", "Give a number above zero."
+        )
     if not (isinstance(depth, Integral) and 0 <= int(depth) <= _DEEPEST):
-        raise InputError(f"The depth cap is {depth!r}. Give a whole number from 0 to {_DEEPEST}.")
+        raise InputError(
+            "bad-option",
+            "",
+            f"The depth cap is {depth!r}.",
+            f"Give a whole number from 0 to {_DEEPEST}.",
+        )
     return {"threshold": float(threshold), "stopping_rule": rule, "max_depth": int(depth)}
 
 
