@@ -23,15 +23,15 @@ class FitFlag(enum.IntFlag):
 
 
 FLAG_MEANINGS = {
-    FitFlag.NOT_FITTED: "Too few usable samples, a constant signal or a singular fit; all is NaN.",
+    FitFlag.NOT_FITTED: "Too few usable samples, a constant signal or a failed fit; all is NaN.",
     FitFlag.SAMPLES_DROPPED: "Non-finite or non-positive samples were left out.",
     FitFlag.SAMPLES_FLOORED: "Samples were raised to 1e-6 of the voxel's largest.",
     FitFlag.NOT_POSITIVE_DEFINITE: "D has an eigenvalue of zero or less; kurtosis maps are NaN.",
     FitFlag.NEGATIVE_KURTOSIS: "Kurtosis is negative along some direction, which darkens MK.",
     FitFlag.IMPLAUSIBLE_MK: "MK is outside [-0.01, 3]. Set when MK is derived.",
     FitFlag.BACKGROUND: "No mask was given, and the baseline signal is too weak to be tissue.",
-    FitFlag.OUTLIERS: "Some samples are outliers. All but baselines were down-weighted.",
-    FitFlag.NOT_CONVERGED: "An iteration stopped at its limit; the result is its last estimate.",
+    FitFlag.OUTLIERS: "Some samples are outliers. Baselines keep their weight unless dropped out.",
+    FitFlag.NOT_CONVERGED: "An iteration hit its limit or, with NOT_FITTED, the fit ran away.",
     FitFlag.LOWER_KURTOSIS_BOUND: "The constraint K(n) >= 0 is active.",
     FitFlag.UPPER_KURTOSIS_BOUND: "The upper constraint on K(n) is active.",
     FitFlag.DIRECTIONAL_DIFFUSIVITY_BOUND: "The lower constraint on D(n) is active.",

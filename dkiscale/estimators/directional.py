@@ -18,6 +18,7 @@ from dkiscale.estimators.requirements import (
     tensor_problems,
 )
 from dkiscale.estimators.results import Results, new_results, write_results
+from dkiscale.estimators.runaway import give_up, has_wild_kurtosis
 from dkiscale.estimators.solver import (
     DROPPED,
     MISSING,
@@ -86,7 +87,7 @@ def _fit_decays(
     """out: (3, voxel) ln S0, D and V along one direction."""
     for start in range(0, signal.shape[1], LANES):
         if read_samples(signal, start, design, tile, False):
-            fit_signal(design, tile, floors, start, best)
+            fit_signal(design, tile, 2, floors, start, best)
         store(tile.coefficients, 0, load(tile.coefficients, 0) + log(load(tile.state, PEAK)))
         write_coefficients(design, tile, start, out)
         for lane in range(min(LANES, len(flags) - start)):
@@ -102,6 +103,7 @@ def _report(
         store(tile.state, DROPPED, load(tile.state, MISSING))
         read_tile(coefficients, start, tile.coefficients)
         store(tile.coefficients, 0, load(tile.coefficients, 0) - log(load(tile.state, PEAK)))
+        give_up(tile, has_wild_kurtosis(tile))
         write_results(design, tile, start, results)
 
 
@@ -158,7 +160,7 @@ def _fit(
     fitted = ~np.isnan(results.values[0])
     # A direction that could not be fitted is left out of the tensors.
     flags[np.isnan(d).any(axis=0)] |= np.uint16(FitFlag.SAMPLES_DROPPED)
-    results.flags[fitted] |= flags[fitted]
+    results.flags[:] |= np.where(fitted, flags, flags & np.uint16(FitFlag.NOT_CONVERGED))
     return results.by_name() | {
         "directional_diffusivity": np.where(fitted, d / design.b_max, np.nan),
         "directional_kurtosis": np.where(fitted, kurtosis, np.nan),

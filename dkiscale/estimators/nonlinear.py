@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import helper, kernel
 from dkiscale.base.types import Array
-from dkiscale.estimators.design import Design, design_for
+from dkiscale.estimators.design import FIRST_V, Design, design_for
 from dkiscale.estimators.registry import ESTIMATORS, Estimator
 from dkiscale.estimators.results import Results, new_results, write_results
+from dkiscale.estimators.runaway import dives_under_noise, give_up, has_wild_kurtosis
 from dkiscale.estimators.solver import (
     DROPPED,
     FAILED,
@@ -20,7 +20,6 @@ from dkiscale.estimators.solver import (
     form_equations,
     new_work_space,
     predict,
-    raise_flag,
     read_samples,
     solve,
     solve_unweighted,
@@ -95,11 +94,13 @@ def _damped_step(design: Design, tile: Tile, damping: Lanes) -> Lanes:
 
 
 @helper
-def fit_signal(design: Design, tile: Tile, floors: Array, start: int, best: Array) -> None:
+def fit_signal(
+    design: Design, tile: Tile, first_v: int, floors: Array, start: int, best: Array
+) -> None:
     """Fit sqrt(model^2 + floor^2) to every finite sample, starting from `wls`.
 
-    `best` is a tile as large as the coefficients. A lane that has converged stays as it is,
-    however long the others take.
+    The coefficients of V start at `first_v`, and `best` is a tile as large as all of them. A lane
+    that has converged stays as it is, however long the others take. One that runs away fails.
     """
     read_tile(floors, start, best)
     floor = load(best, 0) / load(tile.state, PEAK)
@@ -136,7 +137,8 @@ def fit_signal(design: Design, tile: Tile, floors: Array, start: int, best: Arra
             break
         if any_lane(running & ~better):
             _linearise(design, tile, floor)
-    raise_flag(tile, running, FitFlag.NOT_CONVERGED)
+    noise = maximum(floor, sqrt(cost / design.volumes))
+    give_up(tile, running | dives_under_noise(design, tile, first_v, noise, best))
 
 
 @kernel
@@ -145,7 +147,8 @@ def _fit_tiles(
 ) -> None:
     for start in range(0, signal.shape[1], LANES):
         if read_samples(signal, start, design, tile, False):
-            fit_signal(design, tile, floors, start, best)
+            fit_signal(design, tile, FIRST_V, floors, start, best)
+            give_up(tile, has_wild_kurtosis(tile))
         store(tile.state, DROPPED, load(tile.state, MISSING))
         write_results(design, tile, start, results)
 

@@ -7,6 +7,7 @@ import numpy as np
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import helper, kernel
 from dkiscale.base.types import Array
+from dkiscale.estimators.baselines import Baselines, baselines_of, dropped_out, typical_baseline
 from dkiscale.estimators.constraints import Bound, Constraints, constrain, new_constraints
 from dkiscale.estimators.design import UNKNOWNS, Design, design_for
 from dkiscale.estimators.registry import ESTIMATORS, TENSOR_OUTPUTS, Estimator
@@ -21,7 +22,7 @@ from dkiscale.estimators.solver import (
     weigh_by_measured,
 )
 from dkiscale.math.elementary import exp
-from dkiscale.math.lanes import LANES, load, maximum, sqrt, store, where
+from dkiscale.math.lanes import LANES, Lanes, load, maximum, sqrt, store, where
 from dkiscale.math.scheme import Scheme
 from dkiscale.math.sorting import median, sorting_network
 
@@ -43,8 +44,11 @@ BOUNDS = (
 
 
 @helper
-def _weigh_robustly(design: Design, tile: Tile, network: Array) -> None:
-    """Weights of the squared predicted signal, times a factor that falls with the residual."""
+def _weigh_robustly(design: Design, tile: Tile, network: Array) -> Lanes:
+    """Weights of the squared predicted signal, times a factor that falls with the residual.
+
+    Returns the residuals' robust deviation.
+    """
     predict(design, tile)
     errors = tile.predicted
     for volume in range(design.volumes):
@@ -66,6 +70,17 @@ def _weigh_robustly(design: Design, tile: Tile, network: Array) -> None:
         if not design.baselines[volume]:
             factor = maximum(exp(rate * error * error), _LEAST_FACTOR)
             store(tile.weights, volume, load(tile.weights, volume) * factor)
+    return deviation
+
+
+@helper
+def _reject_dropouts(
+    baselines: Baselines, tile: Tile, level: tuple[Lanes, Lanes], deviation: Lanes
+) -> None:
+    for volume in baselines.volumes:
+        lost = dropped_out(baselines, tile, volume, level, deviation)
+        store(tile.weights, volume, load(tile.weights, volume) * where(lost, _LEAST_FACTOR, 1.0))
+        store(tile.outlying, volume, where(lost, 1.0, load(tile.outlying, volume)))
 
 
 @kernel
@@ -74,15 +89,18 @@ def _fit_tiles(
     design: Design,
     tile: Tile,
     network: Array,
+    baselines: Baselines,
     constraints: Constraints,
     results: Results,
 ) -> None:
     for start in range(0, signal.shape[1], LANES):
         if read_samples(signal, start, design, tile, False):
+            level = typical_baseline(baselines, tile)
             weigh_by_measured(design, tile)
             solve(design, tile, tile.weights)
             for _ in range(_REWEIGHTINGS):
-                _weigh_robustly(design, tile, network)
+                deviation = _weigh_robustly(design, tile, network)
+                _reject_dropouts(baselines, tile, level, deviation)
                 solve(design, tile, tile.weights)
             constrain(tile, constraints)
         write_results(design, tile, start, results)
@@ -93,7 +111,8 @@ def _fit(
 ) -> dict[str, Array]:
     design, results = design_for(scheme), new_results(signal, slices)
     network, constraints = sorting_network(design.volumes), new_constraints(bounds)
-    _fit_tiles(signal, design, new_work_space(design), network, constraints, results)
+    tile, baselines = new_work_space(design), baselines_of(scheme)
+    _fit_tiles(signal, design, tile, network, baselines, constraints, results)
     return results.by_name()
 
 

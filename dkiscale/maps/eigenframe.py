@@ -13,6 +13,9 @@ from dkiscale.math.lanes import LANES, load, splat, store, where
 from dkiscale.math.tensors import W_AXES
 from dkiscale.math.tiles import new_tile, read_tile, write_tile
 
+# Tensors are stored in float32, so an eigenvalue under this share of the largest may well be zero.
+_ROUNDING = 1e-6
+
 
 class Eigensystem(NamedTuple):
     values: Array  # (3, voxel), falling
@@ -47,7 +50,8 @@ def _rotate(w: Array, eigen: Eigensystem, tiles: tuple[Array, ...], out: Array) 
         for row in range(15):
             size += abs(load(tensor, row))
         md = (load(values, 0) + load(values, 1) + load(values, 2)) / 3.0
-        scale = where((load(values, 2) > 0.0) & (size < np.inf), md * md, np.nan)
+        positive = load(values, 2) > _ROUNDING * load(values, 0)
+        scale = where(positive & (size < np.inf), md * md, np.nan)
         for row in range(15):
             store(rotated, row, scale * load(rotated, row))
         write_tile(rotated, start, out)
@@ -58,7 +62,7 @@ def eigensystem(voxels: Voxels) -> Eigensystem:
     eigen = Eigensystem(np.empty((3, d.shape[1])), np.empty((9, d.shape[1])))
     _decompose(d, new_tile(6), new_tile(9), eigen)
     voxels.flag(np.isnan(eigen.values[2]), FitFlag.NOT_FITTED)
-    voxels.flag(eigen.values[2] <= 0, FitFlag.NOT_POSITIVE_DEFINITE)
+    voxels.flag(eigen.values[2] <= _ROUNDING * eigen.values[0], FitFlag.NOT_POSITIVE_DEFINITE)
     return eigen
 
 
@@ -70,7 +74,8 @@ def rotated_v(voxels: Voxels) -> Array:
     w, eigen = voxels["kurtosis_tensor"], voxels.shared(eigensystem)
     v = np.empty_like(w)
     _rotate(w, eigen, tuple(map(new_tile, (15, 3, 9, ROTATION_ROWS, 15))), v)
-    voxels.flag(np.isnan(v[0]) & (eigen.values[2] > 0), FitFlag.NOT_FITTED)
+    positive = eigen.values[2] > _ROUNDING * eigen.values[0]
+    voxels.flag(np.isnan(v[0]) & positive, FitFlag.NOT_FITTED)
     return v
 
 

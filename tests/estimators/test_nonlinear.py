@@ -45,12 +45,33 @@ def test_a_floor_that_was_removed_is_not_modelled_again():
     assert result.attrs["options"]["noise_floor"] is False
 
 
-def test_a_fit_with_no_minimum_is_flagged():
-    signal = model.rician(np.zeros((200, 62)), 1.0)
-    result = fit(signal, "nlls", sigma=1.0)
-    stuck = result.fit_flags.values & FitFlag.NOT_CONVERGED > 0
-    assert stuck.any()
-    assert (result.s0.notnull() | (result.fit_flags & FitFlag.NOT_FITTED > 0)).all()
+@pytest.mark.parametrize("estimator", SIGNAL_FITS)
+def test_a_fit_that_runs_away_is_missing_and_flagged(estimator):
+    fluid = np.tile(1000 * np.exp(-3e-3 * model.BVALS), (400, 1))
+    tissue = estimation.noisy_fibres(100, 20)
+    signal = np.vstack([model.rician(fluid, 50), model.rician(0 * fluid, 50), tissue])
+    sigma = np.repeat([50.0, 20.0], [800, 100]).reshape(-1, 1, 1)
+    scan = dk.create_dataset(signal, model.BVALS, model.BVECS).assign(sigma=(tuple("ijk"), sigma))
+    result = dk.derive_maps(dk.fit(scan, estimator), "mk").compute().squeeze(["j", "k"])
+    flags, mk = result.fit_flags.values, result.mk.values
+    away = (flags & FitFlag.NOT_CONVERGED > 0) & (flags & FitFlag.NOT_FITTED > 0)
+    assert away[:400].any()
+    assert np.isnan(result.s0[away]).all()
+    assert np.nanmin(mk) > -3  # -2, but for the error of a mean over 200 directions
+    assert np.nanmax(mk) < 12
+    assert np.isfinite(mk[800:]).mean() > 0.95
+
+
+def test_kurtosis_is_missing_where_irls_holds_an_eigenvalue_at_zero():
+    signal = model.rician(np.zeros((300, 62)), 1.0).astype(np.float32)
+    result = dk.derive_maps(
+        dk.fit(dk.create_dataset(signal, model.BVALS, model.BVECS), "irls"), "mk"
+    )
+    flags = result.fit_flags.values
+    held = flags & FitFlag.DIRECTIONAL_DIFFUSIVITY_BOUND > 0
+    assert held.sum() > 20
+    assert np.isnan(result.mk.values[held]).all()
+    assert (flags[held] & FitFlag.NOT_POSITIVE_DEFINITE).all()
 
 
 @pytest.mark.parametrize("estimator", SIGNAL_FITS[1:])

@@ -59,14 +59,20 @@ def robust_problem(signal, bvals=model.BVALS, bvecs=model.BVECS):
         np.log(signal[keep]),
         signal[keep] ** 2,
     )
+    baselines = bvals[keep] <= 100
+    levels = np.sort(signal[keep][baselines]) if baselines.any() else np.zeros(1)
+    typical = levels[len(levels) // 2]
+    spread = 3 * (levels[-1] - typical)
     for _ in range(4):
         predicted = design @ weighted(design, logs, weights)
         errors = np.exp(predicted) * (logs - predicted)
         scale = 1.4826 * np.sqrt(len(logs) / (len(logs) - 22)) * np.median(abs(errors))
         factors = np.maximum(1e-6, np.exp(-(errors**2) / (8 * scale**2)))
-        weights = np.exp(2 * predicted) * np.where(bvals[keep] <= 100, 1, factors)
+        weights = np.exp(2 * predicted) * np.where(baselines, 1, factors)
+        dropped = baselines & (signal[keep] < min(0.7 * typical, typical - max(spread, 6 * scale)))
+        weights[dropped] *= 1e-6
     outlying = np.zeros(len(signal), bool)
-    outlying[keep] = abs(errors) > 4 * scale
+    outlying[keep] = (abs(errors) > 4 * scale) | dropped
     return (design, logs, weights), outlying
 
 
