@@ -6,6 +6,7 @@ from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import helper
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import FIRST_D, FIRST_V, UNKNOWNS, Design
+from dkiscale.estimators.requirements import LEAST_SHELLS
 from dkiscale.estimators.results import positive_definite
 from dkiscale.estimators.solver import FAILED, Tile, fail, predict, raise_flag
 from dkiscale.math.elementary import exp
@@ -16,7 +17,8 @@ from dkiscale.math.tiles import multiply
 
 # No distribution of displacements has a lower kurtosis, and no tissue a mean near the upper one.
 _LEAST_KURTOSIS, _MOST_KURTOSIS = -2.0, 10.0
-# A signal this far under the noise could be any smaller one, and fit as well.
+# A signal this far under the noise could be any smaller one, and fit as well. Only the lowest
+# shells need be seen, since they suffice to determine the fit.
 _UNSEEN = 1e-4
 _LEAST_LOG = -150.0
 _AXES = spiral(200)
@@ -47,7 +49,8 @@ def dives_under_noise(design: Design, tile: Tile, first_v: int, noise: Lanes, be
         predicted, gaussian = load(tile.predicted, volume), load(tile.scratch, volume)
         decay = maximum(load(best, 0) - gaussian, 0.0)  # b D(n)
         impossible = 6.0 * (predicted - gaussian) < _LEAST_KURTOSIS * decay * decay
-        away |= exp(maximum(predicted, _LEAST_LOG)) < noise * where(impossible, 1.0, _UNSEEN)
+        unseen = _UNSEEN if design.shells[volume] < LEAST_SHELLS else 0.0
+        away |= exp(maximum(predicted, _LEAST_LOG)) < noise * where(impossible, 1.0, unseen)
     return away
 
 

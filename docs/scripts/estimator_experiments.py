@@ -68,7 +68,7 @@ def kuder_kurtoses(estimator: str) -> tuple[Array, Array]:
 
 def kuder_error(estimator: str) -> float:
     from_tensors, own = kuder_kurtoses(estimator)
-    return float(np.median(np.sqrt(np.mean((from_tensors - own) ** 2, axis=1))))
+    return float(np.median(np.sqrt(np.nanmean((from_tensors - own) ** 2, axis=1))))
 
 
 def with_baseline_gain(scan: xr.Dataset, gain: float) -> xr.Dataset:

@@ -112,7 +112,8 @@ def test_linear_fits_match_dipy(name, estimator):
 
 def test_the_non_linear_fit_matches_dipy():
     *_, w, their_w = beside_dipy("mdt-b1k-b2k", "nlls", "NLLS", 200)
-    assert np.percentile(abs(w - their_w).max(axis=1), 95) < 1e-4
+    # A fit that ran away is NaN, and counts as a mismatch.
+    assert np.mean(abs(w - their_w).max(axis=1) < 1e-4) > 0.95
 
 
 def assert_matches_mrtrix(result, folder):

@@ -26,8 +26,9 @@ def test_zou(estimator, mean, deviation, median_at_15):
 
 def test_zou_finds_kapp_far_wider():
     mk = run.mean_kurtosis(run.zou_scan(20), "directional-kapp")
-    assert np.median(mk) == pytest.approx(1.21, abs=0.05)
-    assert mk.std() > 3 * 0.16
+    assert np.isnan(mk).mean() < 0.03
+    assert np.nanmedian(mk) == pytest.approx(1.21, abs=0.05)
+    assert np.nanstd(mk) > 1.8 * 0.16  # even without the fits that ran away
 
 
 @pytest.mark.parametrize(
