@@ -5,10 +5,13 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
+  - charset-normalizer>=3.4
   - click>=8.2
   - dask-core>=2026.1
   - distributed>=2026.1
+  - fsspec>=2025.1
   - google-crc32c>=1.7
+  - h5py>=3.11
   - jinja2>=3.1
   - lazy-loader>=0.4
   - matplotlib-base>=3.9
@@ -18,6 +21,7 @@ dependencies:
   - numpy>=2.0
   - pandas>=2.2
   - pillow>=10.1
+  - platformdirs>=4
   - psutil>=6
   - python-isal>=1.7
   - pyyaml>=6

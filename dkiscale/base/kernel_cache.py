@@ -27,6 +27,7 @@ import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
+from platformdirs import user_cache_path
 
 from dkiscale.base.progress import advance, notice
 
@@ -43,16 +44,19 @@ def _trusted(status: os.stat_result) -> bool:
 def cache_folder() -> Path | None:
     """The first folder that can hold a cache which is this user's alone; None if there is none."""
     chosen = os.environ.get("DKISCALE_CACHE_DIR")
-    home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    usual = Path(os.path.expanduser(chosen or f"{home}/dkiscale"))
-    with contextlib.suppress(OSError):
+    shared = []
+    with contextlib.suppress(OSError, RuntimeError):  # A container's user may have no home.
+        usual = Path(chosen or user_cache_path("dkiscale")).expanduser()
+        shared.append(usual)
         usual.mkdir(0o755, parents=True, exist_ok=True)
         # A chosen folder may be read-only, having been filled when an image was built.
         if _trusted(usual.stat()) and (chosen or os.access(usual, os.W_OK)):
             return usual
-    for shared in (lambda: usual, tempfile.gettempdir):
+    with contextlib.suppress(OSError):
+        shared.append(Path(tempfile.gettempdir()))
+    for parent in shared:
         with contextlib.suppress(OSError):
-            own = Path(shared(), f"dkiscale-kernels-{os.geteuid()}")
+            own = parent / f"dkiscale-kernels-{os.geteuid()}"
             own.mkdir(0o700, exist_ok=True)
             # A link, which anybody may have left there, counts as writable by all.
             if _trusted(own.lstat()) and os.access(own, os.W_OK):

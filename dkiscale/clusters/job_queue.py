@@ -10,6 +10,7 @@ from typing import Any
 
 from distributed import Client, Scheduler, SpecCluster
 from distributed.security import Security
+from platformdirs import user_cache_dir
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.extras import require_extra
@@ -108,7 +109,7 @@ def _start_scheduler(queue: QueueFile, security: Security) -> Any:
 
 def start_queue(queue: QueueFile, cores: int | None, tasks: int, stack: ExitStack) -> JobQueue:
     most = most_jobs(queue, cores)
-    home = local_path(setting(queue, "shared-temp-directory") or "~/.cache/dkiscale")
+    home = local_path(setting(queue, "shared-temp-directory") or user_cache_dir("dkiscale"))
     logs = keys = stack.enter_context(scratch_folder(home))
     if folder := setting(queue, "log-directory"):
         logs = local_path(folder)

@@ -113,3 +113,8 @@ def test_a_folder_that_others_can_write_holds_a_private_one(tmp_path, folder_for
 def test_only_the_user_and_root_are_trusted(owner, trusted, monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
     assert kernel_cache._trusted(SimpleNamespace(st_uid=owner, st_mode=0o755)) == trusted
+
+
+def test_the_usual_folder_follows_xdg(tmp_path, folder_for, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg"))
+    assert folder_for("") == tmp_path / "xdg" / "dkiscale"

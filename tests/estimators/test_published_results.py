@@ -28,7 +28,7 @@ def test_zou_finds_kapp_far_wider():
     mk = run.mean_kurtosis(run.zou_scan(20), "directional-kapp")
     assert np.isnan(mk).mean() < 0.03
     assert np.nanmedian(mk) == pytest.approx(1.21, abs=0.05)
-    assert np.nanstd(mk) > 1.8 * 0.16  # even without the fits that ran away
+    assert np.nanstd(mk) > 2 * 0.16  # even without the fits that ran away
 
 
 @pytest.mark.parametrize(
