@@ -72,7 +72,6 @@ def test_a_source_that_gains_sessions_keeps_the_users_columns(tmp_path, out):
 
 
 def test_sessions_reach_every_pooled_result(tmp_path, out, warm, monkeypatch):
-    monkeypatch.setenv("HOME", str(tmp_path))
     bids = cohorts.make_dataset(tmp_path / "bids", 0)
     for session, age in (("a", 30), ("b", 32)):
         cohorts.add_scan(bids, f"sub-01_ses-{session}")
@@ -84,6 +83,7 @@ def test_sessions_reach_every_pooled_result(tmp_path, out, warm, monkeypatch):
     run_group(bids, out, Selection())
     assert list(pd.read_table(out / "summary.tsv")["age"]) == [30, 32]
     assert list(dk.open_cohort(out)["age"]) == [30, 32]
+    monkeypatch.setenv("HOME", str(tmp_path))
     for source in (f"~/{out.name}", dk.open_cohort(out)):
         table = dk.roi_table(source, "~/atl*-{age}.nii", maps="md", lut="~/lut.txt")
         assert list(table["name"]) == ["young", "old"]
