@@ -73,5 +73,7 @@ def automatic_mask(signal: da.Array, sample: Sample, source: str) -> Array:
         core = (sizes >= _LEAST_PIECE * np.max(sizes))[pieces]  # type: ignore[index]
         solid = ndimage.binary_dilation(core, cross, iterations=2, mask=solid)
     if not solid.any():
-        raise InputError(f"{source}: --mask auto found no tissue. Give a mask, or leave it out.")
+        raise InputError(
+            "no-tissue", source, "--mask auto found no tissue.", "Give a mask, or leave it out."
+        )
     return np.asarray(solid)

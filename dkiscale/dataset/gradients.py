@@ -58,18 +58,28 @@ def _in_small_units(bvals: Array, directions: Array) -> bool:
 
 
 def _check_units(bvals: Array, directions: Array, source: str, units: str | None) -> None:
-    largest = f"{source}: the largest b-value is {bvals.max():g}"
+    largest = f"the largest b-value is {bvals.max():g}"
     if bvals.max() > LARGEST_B and units:
-        raise InputError(f"{largest} s/mm^2 if the table is in {units}. Check --b-units.")
+        raise InputError(
+            "b-value-units",
+            source,
+            f"{largest} s/mm^2 if the table is in {units}.",
+            "Check --b-units.",
+        )
     if bvals.max() > LARGEST_B:
         raise InputError(
-            f"{largest}, which looks like s/m^2. If so, divide the b-values by 1e6, or give "
-            "--b-units s/m2 (b_units in Python)."
+            "b-value-units",
+            source,
+            f"{largest}, which looks like s/m^2.",
+            "If so, divide the b-values by 1e6, or give --b-units s/m2 (b_units in Python).",
         )
     if units is None and _in_small_units(bvals, directions):
         raise InputError(
-            f"{largest}, which looks like ms/um^2. If so, multiply the b-values by 1000, or give "
-            "--b-units ms/um2 (b_units in Python); if these are all baselines, --b-units s/mm2."
+            "b-value-units",
+            source,
+            f"{largest}, which looks like ms/um^2.",
+            "If so, multiply the b-values by 1000, or give --b-units ms/um2 (b_units in "
+            "Python); if these are all baselines, --b-units s/mm2.",
         )
 
 
@@ -84,8 +94,10 @@ def checked_scheme(
     """A Scheme from (volume,) b-values and (volume, 3) vectors, which keep their axes."""
     if len(bvals) > MOST_VOLUMES:
         raise InputError(
-            f"{bval_source}: has {len(bvals):,} entries, and the limit is {MOST_VOLUMES:,}. Check "
-            "that it is the scan's gradient table."
+            "too-many-volumes",
+            bval_source,
+            f"has {len(bvals):,} entries, and the limit is {MOST_VOLUMES:,}.",
+            "Check that it is the scan's gradient table.",
         )
     problems = Problems()
     with np.errstate(over="ignore"):
@@ -98,24 +110,32 @@ def checked_scheme(
     sound = np.isfinite(bvals) & (bvals >= 0)
     if len(wrong := np.flatnonzero(~sound)):
         problems.add(
-            f"{bval_source}: b is {bvals[wrong[0]]:g} in {name_volumes(wrong)}. b-values are "
-            "finite and not negative: correct the table, or use --exclude."
+            "bad-b-value",
+            bval_source,
+            f"b is {bvals[wrong[0]]:g} in {name_volumes(wrong)}.",
+            "b-values are finite and not negative: correct the table, or use --exclude.",
         )
     with problems.caught():
         _check_units(np.where(sound, bvals, 0), directions, bval_source, b_units)
     weighted = bvals > BASELINE_B
     if len(wrong := np.flatnonzero(weighted & ~np.isfinite(lengths))):
         problems.add(
-            f"{bvec_source}: the vector is NaN or infinite in {name_volumes(wrong)}, where b is "
-            f"{bvals[wrong[0]]:g}. Correct the table, or use --exclude."
+            "bad-vector",
+            bvec_source,
+            f"the vector is NaN or infinite in {name_volumes(wrong)}, where b is "
+            f"{bvals[wrong[0]]:g}.",
+            "Correct the table, or use --exclude.",
         )
     wrong = np.flatnonzero(weighted & has_direction & (abs(lengths - 1) > LENGTH_TOLERANCE))
     if len(wrong) and vector_length is None:
         problems.add(
-            f"{bvec_source}: the vector is not of unit length in {name_volumes(wrong)}; the "
-            f"first has length {lengths[wrong[0]]:.3g} at b = {bvals[wrong[0]]:g}. If lengths "
-            "encode the weighting, --vector-length scale multiplies b by the squared length. If b "
-            "is right, give --vector-length normalise (vector_length in Python)."
+            "vector-length",
+            bvec_source,
+            f"the vector is not of unit length in {name_volumes(wrong)}; the first has length "
+            f"{lengths[wrong[0]]:.3g} at b = {bvals[wrong[0]]:g}.",
+            "If lengths encode the weighting, --vector-length scale multiplies b by the "
+            "squared length. If b is right, give --vector-length normalise (vector_length in "
+            "Python).",
         )
     problems.refuse()
     if vector_length == "scale":
@@ -125,8 +145,10 @@ def checked_scheme(
             bvals = np.where(scaled, bvals * lengths**2, bvals)
         if bvals.max() > LARGEST_B:
             raise InputError(
-                f"{bvec_source}: scaling by the squared lengths makes b {bvals.max():g}. If the "
-                "b-values are right as written, give --vector-length normalise."
+                "vector-length",
+                bvec_source,
+                f"scaling by the squared lengths makes b {bvals.max():g}.",
+                "If the b-values are right as written, give --vector-length normalise.",
             )
     return Scheme(bvals, directions)
 
@@ -148,7 +170,10 @@ def warn_if_poorly_conditioned(scheme: Scheme, source: str, warnings: list[str])
     if condition is not None and condition > POOR_CONDITION:
         warn(
             warnings,
-            f"{source}: the scheme is poorly conditioned (condition number {condition:.0f}; usual "
-            "protocols are under 200), so the maps will be noisy. Its shells are close together "
-            "or far from b = 0, or its directions are bunched. Check that no series is missing.",
+            "poorly-conditioned",
+            source,
+            f"the scheme is poorly conditioned (condition number {condition:.0f}; usual "
+            "protocols are under 200), so the maps will be noisy.",
+            "Its shells are close together or far from b = 0, or its directions are bunched. "
+            "Check that no series is missing.",
         )

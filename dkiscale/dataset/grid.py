@@ -109,21 +109,32 @@ def grid_of(data: xr.Dataset | xr.DataArray) -> Grid:
     """The grid of the voxels that `data` holds now, after any slicing."""
     if "grid" not in data.coords or data["grid"].ndim:
         raise InputError(
-            "This Dataset has no `grid` coordinate, which xarray drops when images on different "
-            "grids are combined. Start from open_dwi, open_store or create_dataset."
+            "lost-grid",
+            "",
+            "This Dataset has no `grid` coordinate, which xarray drops when images on "
+            "different grids are combined.",
+            "Start from open_dwi, open_store or create_dataset.",
         )
     record = json.loads(data["grid"].values.item())
     selection = np.eye(4)
     shape = []
     for axis, dim in enumerate(SPACE):
         if dim not in data.coords:
-            raise InputError(f"This Dataset has lost its `{dim}` coordinate. Keep i, j and k.")
+            raise InputError(
+                "lost-grid",
+                "",
+                f"This Dataset has lost its `{dim}` coordinate.",
+                "Keep i, j and k.",
+            )
         indices = np.atleast_1d(data[dim].values)
         steps = np.unique(np.diff(indices))
         if len(steps) > 1 or not len(indices) or 0 in steps:
             raise InputError(
+                "lost-grid",
+                "",
                 f"The voxels selected along `{dim}` are not evenly spaced, so no affine describes "
-                "them. Select with slices."
+                "them.",
+                "Select with slices.",
             )
         selection[axis, axis] = steps[0] if len(steps) else 1
         selection[axis, 3] = indices[0]

@@ -23,6 +23,9 @@ def has_fractions(values: Array) -> bool:
 def warn_of_fractions(source: str, warnings: list[str]) -> None:
     warn(
         warnings,
-        f"{source}: the mask has fractions or NaN. Voxels of {THRESHOLD} or more are inside, and "
-        "NaN is outside; for another threshold, make the mask binary first.",
+        "fractional-mask",
+        source,
+        "the mask has fractions or NaN.",
+        f"Voxels of {THRESHOLD} or more are inside, and NaN is outside; for another "
+        "threshold, make the mask binary first.",
     )

@@ -82,8 +82,10 @@ def _refuse_masks(images: dict[int, Array], names: Sequence[str]) -> None:
     for number, values in levels.items():
         if varied and len(values) == 1 and values[0] in (1, 255):
             raise InputError(
-                f"{names[number]}: is {values[0]:g} wherever it is not zero, so it is a mask and "
-                "no baseline. Give it with --mask."
+                "mask-among-series",
+                names[number],
+                f"is {values[0]:g} wherever it is not zero, so it is a mask and no baseline.",
+                "Give it with --mask.",
             )
 
 
@@ -102,29 +104,50 @@ def series_factors(
     for number in sorted(set(images) - {first}):
         name, ratio = names[number], ratio_of(images[number], images[first])
         if ratio is None:
-            unknown = f"{name}: has no baseline to compare with one of {names[first]}"
+            unknown = f"has no baseline to compare with one of {names[first]}"
             if rescale:
-                problems.add(f"{unknown}, so it cannot be rescaled. Leave out --rescale.")
+                problems.add(
+                    "series-without-baseline",
+                    name,
+                    f"{unknown}, so it cannot be rescaled.",
+                    "Leave out --rescale.",
+                )
             else:
-                warn(warnings, f"{unknown}. If their intensities differ, kurtosis will be wrong.")
+                warn(
+                    warnings,
+                    "series-without-baseline",
+                    name,
+                    f"{unknown}.",
+                    "If their intensities differ, kurtosis will be wrong.",
+                )
             continue
         if ratio.spread > _UNLIKE:
             warn(
                 warnings,
-                f"{name}: its baselines do not look like those of {names[first]}, at any scale. "
+                "unlike-series",
+                name,
+                f"its baselines do not look like those of {names[first]}, at any scale.",
                 "Check that it is a series of the same scan, aligned, and no map or other image.",
             )
-        found = f"{name}: its baselines are {math.exp(ratio.log):.3f} times as bright as those of "
+        found = f"its baselines are {math.exp(ratio.log):.3f} times as bright as those of "
         remedy = "give --rescale (rescale=True in Python) if only the scanner's gain differed."
         if rescale:
             factors[number] = math.exp(-ratio.log)
         elif ratio.exceeds(_SERIES_REFUSED):
             problems.add(
-                f"{found}{names[first]}, and 5% shifts MK by about 20%. Check that they share an "
-                f"echo time, then {remedy}"
+                "series-gains-differ",
+                name,
+                f"{found}{names[first]}, and 5% shifts MK by about 20%.",
+                f"Check that they share an echo time, then {remedy}",
             )
         elif ratio.exceeds(_SERIES_WARNED):
-            warn(warnings, f"{found}{names[first]}, which biases kurtosis. You may {remedy}")
+            warn(
+                warnings,
+                "series-gains-differ",
+                name,
+                f"{found}{names[first]}, which biases kurtosis.",
+                f"You may {remedy}",
+            )
     problems.refuse()
     return factors
 
@@ -216,12 +239,16 @@ def check_signal(
 ) -> None:
     """`numbers` are the volumes' own, from before any was left out."""
     if sample.blank.all():
-        raise InputError(f"{source}: every value is zero or NaN. Convert or copy the scan again.")
-    findings = (
-        _baseline_step(sample, series, numbers),
-        _too_bright(sample, numbers) or _shells_out_of_order(sample),
-        _too_many_negative(sample),
-        _too_high_b(sample, series),
-    )
-    for finding in filter(None, findings):
-        warn(warnings, f"{source}: {finding}")
+        raise InputError(
+            "no-signal", source, "every value is zero or NaN.", "Convert or copy the scan again."
+        )
+    misordered = _too_bright(sample, numbers) or _shells_out_of_order(sample)
+    for code, found in (
+        ("baselines-differ", _baseline_step(sample, series, numbers)),
+        ("signal-contradicts-table", misordered),
+        ("negative-signal", _too_many_negative(sample)),
+        ("b-too-high", _too_high_b(sample, series)),
+    ):
+        if found:
+            cause, _, remedy = found.rpartition(". ")
+            warn(warnings, code, source, f"{cause}.", remedy)

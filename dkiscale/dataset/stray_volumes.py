@@ -161,7 +161,7 @@ def _kinds(sample: Sample, series: Array) -> Array:
         left = kinds == ""
         kinds[_noise(tissue, levels, scheme, left & ~doubtful, left & ~scheme.baselines)] = "noise"
     sound, spare = (kinds == "") & ~doubtful, presumed_baselines(scheme)
-    for volume in np.flatnonzero(doubtful & (kinds == "")):
+    for volume in np.flatnonzero(doubtful & (kinds == "")).tolist():
         kind = _kind(volume, tissue, scheme, sound) if sound.any() and tissue.size else "unclear"
         # Trace images that make up a shell which the scan needs are there for `mean-signal`.
         kinds[volume] = kind if spare[volume] or kind == "baseline" else ""

@@ -78,22 +78,38 @@ def is_image(variable: xr.Variable | xr.DataArray) -> bool:
 def require(dataset: xr.Dataset, names: Iterable[str], purpose: str, remedy: str) -> None:
     """Refuse a Dataset that lacks these variables whole. Kernels do not check bounds."""
     if not isinstance(dataset, xr.Dataset):
-        raise InputError(f"{purpose} needs a Dataset, not a {type(dataset).__name__}. {remedy}")
+        raise InputError(
+            "wrong-argument",
+            "",
+            f"{purpose} needs a Dataset, not a {type(dataset).__name__}.",
+            remedy,
+        )
     for name in names:
         if name not in dataset.data_vars:
-            raise InputError(f"{purpose} needs `{name}`, which this Dataset lacks. {remedy}")
+            raise InputError(
+                "missing-variable",
+                "",
+                f"{purpose} needs `{name}`, which this Dataset lacks.",
+                remedy,
+            )
         declared = VARIABLES[name]
         found = set(dataset[name].dims) | (set(SPACE) & set(dataset[name].coords))
         if found != {*SPACE, *declared.dims}:
             raise InputError(
+                "wrong-dimensions",
+                "",
                 f"{purpose} needs `{name}` with dimensions {SPACE + declared.dims}, but it has "
-                f"{dataset[name].dims}. {remedy}"
+                f"{dataset[name].dims}.",
+                remedy,
             )
         for dim, labels in declared.labels().items():
             if list(dataset[dim].values) != list(labels):
                 raise InputError(
+                    "wrong-tensor-order",
+                    "",
                     f"{purpose} needs the components of `{name}` whole and in the order "
-                    f"{' '.join(labels)}. {remedy}"
+                    f"{' '.join(labels)}.",
+                    remedy,
                 )
 
 
@@ -109,8 +125,10 @@ def scheme_of(dataset: xr.Dataset) -> Scheme:
     names = ("bval", "gx", "gy", "gz")
     if not all(name in dataset.coords and dataset[name].ndim == 1 for name in names):
         raise InputError(
-            "This Dataset has no gradient table (coordinates bval, gx, gy and gz on `volume`). "
-            "Start from open_dwi or create_dataset."
+            "missing-table",
+            "",
+            "This Dataset has no gradient table (coordinates bval, gx, gy and gz on `volume`).",
+            "Start from open_dwi or create_dataset.",
         )
     bvals, *axes = (np.asarray(dataset[name].values, np.float64) for name in names)
     return Scheme(bvals, np.stack(axes, axis=1))

@@ -27,13 +27,17 @@ def _check_size(deviations: Array, name: str) -> None:
     sample = deviations[::2, ::2, ::2]
     sizes = np.abs(sample).max(axis=-1)
     if np.isnan(sizes).all():
-        raise InputError(f"{name}: holds no finite gradient deviations. Check --grad-dev.")
+        raise InputError(
+            "bad-grad-dev", name, "holds no finite gradient deviations.", "Check --grad-dev."
+        )
     sizes = sizes[sizes > 0]  # Such images are often zero outside the brain.
     if len(sizes) and not np.median(sizes) <= _LARGEST_TYPICAL:
         raise InputError(
-            f"{name}: its typical deviation is {np.median(sizes):.3g}, far more than any gradient "
-            "coil's. --grad-dev takes L, as a fraction, where the true gradient is (I + L) g; "
-            "subtract the identity, or divide percentages by 100."
+            "bad-grad-dev",
+            name,
+            f"its typical deviation is {np.median(sizes):.3g}, far more than any gradient coil's.",
+            "--grad-dev takes L, as a fraction, where the true gradient is (I + L) g; subtract "
+            "the identity, or divide percentages by 100.",
         )
 
 
@@ -77,7 +81,10 @@ def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | ArrayLike) -> xr.Dataset
         deviations = np.array(arranged(grad_dev, "grad_dev", scan, "l_component"), np.float64)
         if deviations.shape != (*grid.shape, _COMPONENTS):
             raise InputError(
-                f"`grad_dev` has shape {deviations.shape}; it must be {(*grid.shape, _COMPONENTS)}."
+                "wrong-dimensions",
+                "",
+                f"`grad_dev` has shape {deviations.shape}; it must be "
+                f"{(*grid.shape, _COMPONENTS)}.",
             )
         _check_size(deviations, "`grad_dev`")
     with np.errstate(invalid="ignore"):

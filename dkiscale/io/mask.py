@@ -27,8 +27,10 @@ def read_mask(path: Path, grid: Grid, scan: str, warnings: list[str]) -> Array:
             fractional = fractional or has_fractions(values)
     if not mask.any():
         raise InputError(
-            f"{path}: the mask is empty: no voxel is {THRESHOLD} or more."
-            f"{both_grids(image, grid, scan)}Give another, or --mask auto, or leave out --mask."
+            "empty-mask",
+            path,
+            f"the mask is empty: no voxel is {THRESHOLD} or more.{both_grids(image, grid, scan)}",
+            "Give another, or --mask auto, or leave out --mask.",
         )
     if fractional:
         warn_of_fractions(str(path), warnings)

@@ -35,7 +35,7 @@ def _as_mask(array: Any, warnings: list[str]) -> Any:
     mask = inside(array)
     if not isinstance(array, da.Array):  # Judging a lazy mask would mean computing it.
         if mask.size and not mask.any():
-            raise InputError("`mask` is empty. Give another, or leave it out.")
+            raise InputError("empty-mask", "", "`mask` is empty.", "Give another, or leave it out.")
         if has_fractions(array):
             warn_of_fractions("`mask`", warnings)
     return mask
@@ -44,7 +44,9 @@ def _as_mask(array: Any, warnings: list[str]) -> Any:
 def _as_array(values: Any, name: str, warnings: list[str]) -> Any:
     array = values if isinstance(values, da.Array) else np.asarray(values)
     if array.dtype.kind not in "biuf":
-        raise InputError(f"`{name}` holds {array.dtype} values. Give real numbers.")
+        raise InputError(
+            "wrong-data-type", "", f"`{name}` holds {array.dtype} values.", "Give real numbers."
+        )
     if name == "mask":
         return _as_mask(array, warnings)
     wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
@@ -58,7 +60,11 @@ def scheme_from_arrays(
     vector_length: str | None = None,
 ) -> Scheme:
     if bval is None or bvec is None:
-        raise InputError("`dwi` needs `bval` (s/mm^2) and `bvec` (unit vectors in world axes).")
+        raise InputError(
+            "missing-table",
+            "",
+            "`dwi` needs `bval` (s/mm^2) and `bvec` (unit vectors in world axes).",
+        )
     if isinstance(bvec, xr.DataArray) and is_named(bvec):
         along = [dim for dim in bvec.dims if dim in ("volume", *getattr(bval, "dims", ()))]
         bvec = bvec.transpose(*along, ...)
@@ -68,7 +74,10 @@ def scheme_from_arrays(
         bvals, vectors = np.array(bval, np.float64).ravel(), np.array(bvec, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"`bval` and `bvec` must be arrays of numbers ({error}). For files, use open_dwi."
+            "wrong-argument",
+            "",
+            f"`bval` and `bvec` must be arrays of numbers ({error}).",
+            "For files, use open_dwi.",
         ) from None
     for what, value, choices in (
         ("b_units", b_units, B_UNITS),
@@ -80,8 +89,10 @@ def scheme_from_arrays(
         vectors = vectors.T
     if vectors.shape != (len(bvals), 3) or not len(bvals):
         raise InputError(
-            f"`bval` has {len(bvals)} values but `bvec` has shape {np.shape(bvec)}. Give one "
-            "b-value and one vector for each volume."
+            "count-mismatch",
+            "",
+            f"`bval` has {len(bvals)} values but `bvec` has shape {np.shape(bvec)}.",
+            "Give one b-value and one vector for each volume.",
         )
     return checked_scheme(bvals, vectors, "`bval`", "`bvec`", b_units, vector_length)
 
@@ -90,8 +101,11 @@ def require_directions(scheme: Scheme) -> None:
     undirected = np.flatnonzero(~scheme.baselines & ~scheme.directions.any(axis=1))
     if len(undirected):
         raise InputError(
-            f"Volume {undirected[0]} (counting from 0) of the gradient table is weighted but has "
-            "no direction. Give it a unit vector, or leave it out."
+            "missing-direction",
+            "",
+            f"Volume {undirected[0]} (counting from 0) of the gradient table is weighted but "
+            "has no direction.",
+            "Give it a unit vector, or leave it out.",
         )
 
 
@@ -185,7 +199,7 @@ def create_dataset(
     }
     given = {name: values for name, values in given.items() if values is not None}
     if dwi is None and diffusion_tensor is None:
-        raise InputError("create_dataset needs `dwi` or `diffusion_tensor`.")
+        raise InputError("wrong-argument", "", "create_dataset needs `dwi` or `diffusion_tensor`.")
     warnings: list[str] = []
     bval, bvec = _table_for(dwi, bval, bvec)
     plain, grid = _by_names(given, bval)
@@ -204,8 +218,10 @@ def create_dataset(
     spatial = arrays[leader].shape[:-1]
     if len(spatial) > 3 or 0 in spatial:
         raise InputError(
-            f"`{leader}` has shape {arrays[leader].shape}. Give at most three spatial axes, "
-            "none of them empty."
+            "wrong-dimensions",
+            "",
+            f"`{leader}` has shape {arrays[leader].shape}.",
+            "Give at most three spatial axes, none of them empty.",
         )
     shape = (*spatial, 1, 1, 1)[:3]
     if grid is not None and _squeezed(grid.shape) == _squeezed(shape):
@@ -216,7 +232,11 @@ def create_dataset(
     for name, array in arrays.items():
         trailing = tuple(lengths[dim] for dim in VARIABLES[name].dims)
         if _squeezed(array.shape) != _squeezed(spatial + trailing):
-            raise InputError(f"`{name}` has shape {array.shape}; it must be {spatial + trailing}.")
+            raise InputError(
+                "wrong-dimensions",
+                "",
+                f"`{name}` has shape {array.shape}; it must be {spatial + trailing}.",
+            )
         whole, image = chunks + trailing, array.reshape(shape + trailing)
         lazy = isinstance(image, da.Array)
         images[name] = image.rechunk(whole) if lazy else da.from_array(image, whole, name=False)
@@ -224,7 +244,9 @@ def create_dataset(
     if affine is not None or grid is None:
         grid = Grid(shape, np.eye(4) if affine is None else np.array(affine, np.float64))
     if problem := affine_problem(grid.affine):
-        raise InputError(f"`affine` {problem}. Give the image's voxel-to-world matrix.")
+        raise InputError(
+            "bad-affine", "", f"`affine` {problem}.", "Give the image's voxel-to-world matrix."
+        )
     made = build_dataset(grid, images, scheme, new_record(warnings=warnings))
     if isinstance(signal := arrays.get("dwi"), np.ndarray):
         return sifted(made, "`dwi`", signal=signal.reshape(*shape, -1))

@@ -41,8 +41,10 @@ def noisy_point_ratio(maps: xr.Dataset, name: str = "ka", threshold: float = 0.4
     variable = variable_for(name, scalars)
     if variable not in scalars:
         raise InputError(
-            f"The Dataset has no scalar map {name!r}; it has {', '.join(scalars)}. "
-            "Name one of those, or add the map with `derive_maps`."
+            "unknown-variable",
+            "",
+            f"The Dataset has no scalar map {name!r}; it has {', '.join(scalars)}.",
+            "Name one of those, or add the map with `derive_maps`.",
         )
     check_number("threshold", threshold)
     image, mask = (maps[name].transpose(*SPACE).data for name in (variable, "mask"))

@@ -25,8 +25,10 @@ def words_of(names: str | Iterable[str] | None, kind: str) -> list[str]:
     for word in words:
         if not isinstance(word, str):
             raise InputError(
-                f"A {kind} is chosen by its name, not by a {type(word).__name__}. Give a list of "
-                'names, or text such as "a,b".'
+                "wrong-argument",
+                "",
+                f"A {kind} is chosen by its name, not by a {type(word).__name__}.",
+                'Give a list of names, or text such as "a,b".',
             )
     return [word.strip() for word in words if word.strip()]
 
@@ -36,8 +38,10 @@ def _in_three_dimensions(dataset: xr.Dataset) -> xr.Dataset:
         return dataset
     if any(dim in dataset.coords and dataset[dim].dims not in ((), (dim,)) for dim in SPACE):
         raise InputError(
-            "This Dataset's voxels are stacked or picked one by one, so no affine describes them. "
-            "Use `unstack`, or choose voxels with `mask`."
+            "lost-grid",
+            "",
+            "This Dataset's voxels are stacked or picked one by one, so no affine describes them.",
+            "Use `unstack`, or choose voxels with `mask`.",
         )
     return restore_space(dataset).transpose(*SPACE, ..., missing_dims="ignore")
 
@@ -66,12 +70,17 @@ def _check_table(scan: xr.Dataset) -> None:
     sound = (scheme.bvals >= 0) & (scheme.bvals < np.inf)
     sound &= (lengths == 0) | (abs(lengths - 1) < 1e-3)
     if not len(sound):
-        raise InputError("This Dataset has no volumes. Check how they were selected.")
+        raise InputError(
+            "no-volumes", "", "This Dataset has no volumes.", "Check how they were selected."
+        )
     if len(wrong := np.flatnonzero(~sound)):
         raise InputError(
-            f"Volume {wrong[0]} (counting from 0) has b = {scheme.bvals[wrong[0]]:g} and a vector "
-            f"of length {lengths[wrong[0]]:.4g}. Keep `bval` finite and not negative, and `gx`, "
-            "`gy` and `gz` unit vectors; leave volumes out with `isel`."
+            "damaged-table",
+            "",
+            f"Volume {wrong[0]} (counting from 0) has b = {scheme.bvals[wrong[0]]:g} and a "
+            f"vector of length {lengths[wrong[0]]:.4g}.",
+            "Keep `bval` finite and not negative, and `gx`, `gy` and `gz` unit vectors; leave "
+            "volumes out with `isel`.",
         )
 
 
@@ -80,7 +89,12 @@ def prepare_scan(scan: xr.Dataset, purpose: str) -> xr.Dataset:
     remedy = "Give a scan, or a store made with --keep-dwi."
     ready = prepare(scan, ["dwi"], purpose, remedy)
     if scan["dwi"].dtype.kind not in "iuf":
-        raise InputError(f"`dwi` holds {scan['dwi'].dtype} values. Give real magnitudes.")
+        raise InputError(
+            "wrong-data-type",
+            "",
+            f"`dwi` holds {scan['dwi'].dtype} values.",
+            "Give real magnitudes.",
+        )
     _check_table(ready)
     if gives_cause(ready):
         ready = sifted(ready, source_of(ready))

@@ -70,6 +70,14 @@ def test_a_table_that_is_assigned_later_is_judged_by_fit():
     np.testing.assert_array_equal(fit.msk, dk.fit(scan, "mean-signal").msk)
 
 
+def test_fit_reads_a_store_whose_record_tells_of_odd_baselines():
+    signal, *table = with_stray(NOISE, 0, NONE)
+    scan = dk.create_dataset(da.from_array(signal), *table)
+    scan.attrs["warnings"].append("dwi.nii.gz: the baselines differ by 3300%")
+    with pytest.warns(UserWarning, match="only noise"):
+        assert dk.fit(scan).attrs["options"]["excluded_volumes"] == [7]
+
+
 def test_scaling_by_length_makes_no_baseline_of_a_trace_image(tmp_path):
     dwi = files.write_scan(tmp_path, *with_stray(TRACE, 2000, NONE)).dwi
     assert inputs.warned("trace", dwi=dwi, vector_length="scale").sizes["volume"] == len(B)
