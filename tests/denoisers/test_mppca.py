@@ -64,8 +64,9 @@ def test_strided_mode_has_no_greater_error_on_the_phantom():
 @pytest.mark.parametrize("mode", MODES)
 def test_zero_filled_voxels_and_volumes_do_not_lower_sigma(mode):
     _, signal = low_rank((12, 12, 5), 60)
+    scan = as_scan(signal.copy())  # create_dataset would leave the zero volumes out.
     signal[:5] = signal[..., 10:25] = 0
-    result = dk.denoise(as_scan(signal), mode).compute()
+    result = dk.denoise(with_signal(scan, signal), mode).compute()
     assert float(result.sigma[5].median()) == pytest.approx(10, rel=0.07)
     assert result.sigma[:5].isnull().all()
     assert float(result.noise_rank[5].median()) == 3

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import dask.array as da
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
@@ -16,7 +17,8 @@ TENSOR_FITS = [name for name, entry in ESTIMATORS.items() if entry.fits_tensors]
 
 
 def fit(signal, estimator, bvals=model.BVALS, bvecs=model.BVECS, sigma=None):
-    scan = dk.create_dataset(signal, bvals, bvecs)
+    # A lazy signal is not judged, so every volume reaches the estimator.
+    scan = dk.create_dataset(da.asarray(signal), bvals, bvecs)
     if sigma is not None:
         scan = scan.assign(sigma=sigma)
     return dk.fit(scan, estimator).compute().squeeze(["j", "k"])
