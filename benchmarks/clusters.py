@@ -33,7 +33,7 @@ import psutil
 from distributed import Client, Worker
 
 from dkiscale.cohort import process
-from dkiscale.io.location import locate
+from dkiscale.io.files.location import locate
 from tests.support import cohorts
 from tests.support.cluster import DASK, LOOPBACK, background, wait_for
 from tests.support.services import s3_service

@@ -31,12 +31,12 @@ from benchmarks.common import (
     standard_scan,
 )
 from dkiscale.cohort import names, records
-from dkiscale.cohort.planning import plan_cohort
-from dkiscale.cohort.selection import Selection
-from dkiscale.cohort.settings import Settings
-from dkiscale.io.location import locate
+from dkiscale.cohort.fitting.planning import plan_cohort
+from dkiscale.cohort.discover.selection import Selection
+from dkiscale.cohort.fitting.task import Settings
+from dkiscale.io.files.location import locate
 from dkiscale.ops.simulate import simulate
-from dkiscale.pipeline.simulate import write_scan
+from dkiscale.pipeline.jobs.simulate import write_scan
 
 HOME = WORK / "cohort"
 FILES = {

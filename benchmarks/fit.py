@@ -33,7 +33,7 @@ import dkiscale as dk
 from dkiscale.base import defaults
 from dkiscale.base.types import Array
 from dkiscale.estimators.registry import ESTIMATORS
-from dkiscale.io.scan import ScanFiles, check_scan
+from dkiscale.ops.open_scan import ScanFiles, check_scan
 from dkiscale.math.scheme import Scheme
 from dkiscale.ops.maps import _derive
 

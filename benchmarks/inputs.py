@@ -64,7 +64,7 @@ def checking_seconds(folder: Path) -> float:
 
 
 def import_seconds() -> float:
-    code = "import gc; gc.disable(); import dkiscale.io.scan"  # as the command all but does
+    code = "import gc; gc.disable(); import dkiscale.ops.open_scan"  # as the command all but does
     command = [sys.executable, "-X", "importtime", "-c", code]
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     rows = (line.removeprefix("import time:").split("|") for line in log.splitlines())

@@ -5,11 +5,11 @@ from benchmarks import common  # isort: skip
 import numpy as np
 import pandas as pd
 
-from dkiscale.io.store_format import read_manifest
-from dkiscale.io.store_reader import find_store
+from dkiscale.io.store.format import read_manifest
+from dkiscale.io.store.reader import find_store
 from dkiscale.report.cohort_page import cohort_page
 from dkiscale.report.quality import quality_measures
-from dkiscale.report.stored import StoredScan
+from dkiscale.io.store.stored import StoredScan
 
 COHORT = 10_000
 

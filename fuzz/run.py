@@ -20,24 +20,24 @@ import nibabel as nib
 import numpy as np
 
 with atheris.instrument_imports(include=["dkiscale"]):
-    from dkiscale.analysis.lookup import read_names
+    from dkiscale.analysis.roi.lookup import read_names
     from dkiscale.base.errors import InputError, InputWarning
     from dkiscale.base.reading import B_UNITS, LENGTH_RULES
     from dkiscale.base.sizes import parse_size
     from dkiscale.clusters.queue_file import read_queue_file
-    from dkiscale.cohort.discovery import discover
+    from dkiscale.cohort.discover.source import discover
     from dkiscale.cohort.files import Files
     from dkiscale.cohort.participants import read_participants
-    from dkiscale.cohort.selection import Selection
-    from dkiscale.io.checksum import file_checksum
-    from dkiscale.io.gradients import read_tables, world_scheme
-    from dkiscale.io.images import onto_grid
-    from dkiscale.io.location import locate
-    from dkiscale.io.nifti_input import open_image, stream_voxels, verify_length
-    from dkiscale.io.scan_files import Reading
-    from dkiscale.io.sidecars import merge_sidecars
+    from dkiscale.cohort.discover.selection import Selection
+    from dkiscale.io.scan.checksum import file_checksum
+    from dkiscale.io.gradients.reading import read_tables, world_scheme
+    from dkiscale.io.nifti.images import onto_grid
+    from dkiscale.io.files.location import locate
+    from dkiscale.io.nifti.voxels import open_image, stream_voxels, verify_length
+    from dkiscale.io.scan.files import Reading
+    from dkiscale.io.scan.sidecars import merge_sidecars
     from dkiscale.io.storage import Folder
-    from dkiscale.io.store_format import read_manifest
+    from dkiscale.io.store.format import read_manifest
 
 ROOT = Path(__file__).resolve().parents[1]
 _FOLDER = tempfile.TemporaryDirectory(prefix="dkiscale-fuzz-")

@@ -13,7 +13,7 @@ import dkiscale as dk
 from dkiscale.base.kernel_cache import KernelCache
 from dkiscale.estimators.registry import ESTIMATORS
 from dkiscale.maps.registry import MAPS
-from dkiscale.pipeline.simulate import write_scan
+from dkiscale.pipeline.jobs.simulate import write_scan
 from tests.support.files import ROOT, run
 
 pytestmark = pytest.mark.xdist_group("examples")

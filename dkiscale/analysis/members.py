@@ -18,12 +18,12 @@ from dkiscale.base.progress import progress_bar, show_progress
 from dkiscale.base.types import PathLike
 from dkiscale.cohort import names
 from dkiscale.cohort.participants import PARTICIPANT, read_participants, scan_columns
-from dkiscale.cohort.stack import finished_scans
-from dkiscale.cohort.status import State, is_cohort
-from dkiscale.cohort.summary import some_of
+from dkiscale.cohort.open import finished_scans
+from dkiscale.cohort.ledger.status import State, is_cohort
+from dkiscale.cohort.ledger.summary import some_of
 from dkiscale.dataset.compute import compute, current_client, thread_count
-from dkiscale.io.location import Location, locate
-from dkiscale.io.store_reader import open_store
+from dkiscale.io.files.location import Location, locate
+from dkiscale.io.store.reader import open_store
 from dkiscale.report.scan_page import scan_name
 
 Result = TypeVar("Result")

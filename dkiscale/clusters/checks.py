@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dkiscale.base.errors import InputError
-from dkiscale.io.location import Location
+from dkiscale.io.files.location import Location
 
 # Graphs are pickles, which only the same code is sure to read rightly.
 _SHARED_SOFTWARE = {

@@ -6,7 +6,7 @@ from typing import Any
 
 from dkiscale.base.errors import WorkError
 from dkiscale.clusters import checks
-from dkiscale.io.location import Location
+from dkiscale.io.files.location import Location
 
 # Long enough for an autoscaler to bring up a machine and pull an image.
 NO_WORKER_SECONDS = 600.0

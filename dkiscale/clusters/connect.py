@@ -17,7 +17,7 @@ from dkiscale.clusters.closing import closing_quietly
 from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.resources import MEMORY_STEPS, Allocation, names_queue
 from dkiscale.dataset.compute import watched_by
-from dkiscale.io.scratch import scratch_folder
+from dkiscale.io.files.scratch import scratch_folder
 
 _CONNECT_SECONDS = 10
 _TLS_ADVICE = (

@@ -19,7 +19,7 @@ from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.job_script import local_path, make_job, setting
 from dkiscale.clusters.jobs import Jobs
 from dkiscale.clusters.queue_file import QueueFile
-from dkiscale.io.scratch import scratch_folder
+from dkiscale.io.files.scratch import scratch_folder
 
 _MOST_JOBS = 10
 _TEND_SECONDS = 0.5

@@ -13,15 +13,15 @@ from dkiscale.base.errors import InputError, InputWarning
 from dkiscale.base.sizes import format_size
 from dkiscale.base.types import PathLike
 from dkiscale.cohort.files import each
-from dkiscale.cohort.planning import plan_cohort, share_of
-from dkiscale.cohort.protocols import protocol_of
-from dkiscale.cohort.scans import Scan
-from dkiscale.cohort.selection import Selection
-from dkiscale.cohort.settings import Settings
-from dkiscale.cohort.summary import count_of, protocol_warning
-from dkiscale.cohort.work import open_scan
-from dkiscale.io.location import is_url, locate
-from dkiscale.io.scratch import scratch_folder
+from dkiscale.cohort.fitting.planning import plan_cohort, share_of
+from dkiscale.cohort.discover.protocols import protocol_of
+from dkiscale.cohort.discover.scans import Scan
+from dkiscale.cohort.discover.selection import Selection
+from dkiscale.cohort.fitting.task import Settings
+from dkiscale.cohort.ledger.summary import count_of, protocol_warning
+from dkiscale.cohort.run.update import open_scan
+from dkiscale.io.files.location import is_url, locate
+from dkiscale.io.files.scratch import scratch_folder
 from dkiscale.pipeline.fetch import Mirror
 
 # Opening a scan's headers and mask takes tens of milliseconds, so of many only some are opened.

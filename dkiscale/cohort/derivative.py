@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dkiscale.base.errors import InputError
 from dkiscale.base.version import VERSION
 from dkiscale.cohort.sidecars import DESCRIPTION, LINKS, uri_of, with_links
-from dkiscale.io.location import Location, locate
+from dkiscale.io.files.location import Location, locate
 
 # The names of diffusion models' outputs follow BEP016, a draft that the validator lacks.
 _IGNORED = """\

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from dkiscale.base.errors import InputError
 from dkiscale.cohort.names import entities_of, identifier, stem_from_text
-from dkiscale.io.location import Location
+from dkiscale.io.files.location import Location
 from dkiscale.io.tables import Row, format_table, means_missing, read_table
 
 PARTICIPANT = "participant_id"

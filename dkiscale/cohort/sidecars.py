@@ -11,9 +11,9 @@ from typing import Any
 from urllib.parse import quote
 
 from dkiscale.cohort.names import entities_of
-from dkiscale.cohort.records import Record
-from dkiscale.io.location import Location, is_url
-from dkiscale.report.stored import StoredScan
+from dkiscale.cohort.ledger.records import Record
+from dkiscale.io.files.location import Location, is_url
+from dkiscale.io.store.stored import StoredScan
 
 DESCRIPTION, LINKS = "dataset_description.json", "DatasetLinks"
 _ENCODINGS = {"v1": "unit3vector", "color_fa": "dec"}

@@ -26,7 +26,7 @@ from dkiscale.dataset.named_axes import (
     spatial_axes,
 )
 from dkiscale.dataset.provenance import new_record
-from dkiscale.dataset.sifting import gives_cause, sifted
+from dkiscale.checks.sifting import gives_cause, sifted
 from dkiscale.dataset.variables import COMPONENTS, VARIABLES
 from dkiscale.math.scheme import Scheme
 

@@ -10,7 +10,7 @@ from dkiscale.base.errors import InputError
 from dkiscale.dataset.grid import SPACE, grid_of, restore_space
 from dkiscale.dataset.masks import inside
 from dkiscale.dataset.provenance import source_of
-from dkiscale.dataset.sifting import gives_cause, sifted
+from dkiscale.checks.sifting import gives_cause, sifted
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
 
 _THREE_DIMENSIONS = "Select volumes or scans with `isel` or `sel`, since `where` adds dimensions."

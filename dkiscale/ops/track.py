@@ -16,7 +16,7 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.tracking import HUMAN_LENGTHS, SEED_FA, SEEDS_PER_STREAMLINE, Tracking
 from dkiscale.base.types import Array
-from dkiscale.dataset.batches import stream_batches
+from dkiscale.dataset.window import stream_batches
 from dkiscale.dataset.bridge import aligned_arrays, map_voxels
 from dkiscale.dataset.grid import Grid, grid_of
 from dkiscale.dataset.known_maps import MAPS

@@ -12,23 +12,23 @@ import xarray as xr
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array, PathLike
-from dkiscale.dataset.foreground import automatic_mask
+from dkiscale.checks.foreground import automatic_mask
 from dkiscale.dataset.gradients import presumed, warn_if_poorly_conditioned
 from dkiscale.dataset.grid import Grid, grid_of
 from dkiscale.dataset.provenance import JUDGED, record
-from dkiscale.dataset.sample import sample_of
+from dkiscale.checks.sample import sample_of
 from dkiscale.dataset.selection import kept_volumes, only_volumes
-from dkiscale.dataset.sifting import sifted
+from dkiscale.checks.sifting import sifted
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
-from dkiscale.io.checksum import describe_input
-from dkiscale.io.location import Location, locate
-from dkiscale.io.mask import read_mask
-from dkiscale.io.other_formats import refuse_dicom_folder
-from dkiscale.io.scan import check_scan, convert_scan
-from dkiscale.io.scan_files import AUTO_MASK, Reading, ScanFiles
-from dkiscale.io.scratch import scratch_folder
+from dkiscale.io.scan.checksum import describe_input
+from dkiscale.io.files.location import Location, locate
+from dkiscale.io.nifti.mask import read_mask
+from dkiscale.io.nifti.other_formats import refuse_dicom_folder
+from dkiscale.ops.open_scan import check_scan, convert_scan
+from dkiscale.io.scan.files import AUTO_MASK, Reading, ScanFiles
+from dkiscale.io.files.scratch import scratch_folder
 from dkiscale.io.storage import Folder
-from dkiscale.io.store_reader import open_store
+from dkiscale.io.store.reader import open_store
 from dkiscale.math.scheme import Scheme
 from dkiscale.pipeline.fetch import holds_store
 

@@ -14,7 +14,7 @@ from dkiscale.dataset.variables import scheme_of
 from dkiscale.math.tensors import D_INDEX
 from dkiscale.ops.predict import predict
 from dkiscale.plot.voxel import caption, one_voxel
-from dkiscale.report.stored import volume_numbers
+from dkiscale.io.store.stored import volume_numbers
 
 _FIT = ["s0", "diffusion_tensor", "kurtosis_tensor"]
 MEASURED, FITTED = "#1f5fbf", "#d9536f"

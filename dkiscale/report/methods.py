@@ -9,8 +9,8 @@ from dkiscale.base.version import VERSION
 from dkiscale.dataset.known_maps import MAPS
 from dkiscale.estimators.registry import ESTIMATORS
 from dkiscale.maps.registry import INTEGRATORS
-from dkiscale.ops.denoisers import DENOISERS
-from dkiscale.report.stored import StoredScan
+from dkiscale.ops.denoise.step import DENOISERS
+from dkiscale.io.store.stored import StoredScan
 
 _KURTOSIS_MODEL = "Jensen et al. 2005, Magn Reson Med 53:1432"
 _SURNAMES = ("Marchenko",)

@@ -7,11 +7,11 @@ import dask
 import numpy as np
 
 from dkiscale.base.types import Array
-from dkiscale.io.store_reader import lazy_array
+from dkiscale.io.store.reader import lazy_array
 from dkiscale.math.tensors import D_INDEX
 from dkiscale.report.pictures import GREY, Ramp, colour_picture, scalar_picture
 from dkiscale.report.scales import Scale
-from dkiscale.report.stored import StoredScan
+from dkiscale.io.store.stored import StoredScan
 from dkiscale.report.views import PLANES, Slicer, View
 
 # A pixel takes at most a byte of PNG, or 4/3 of one in the page, which is to stay under 2 MB.

@@ -12,7 +12,7 @@ from dkiscale.base.types import Array
 from dkiscale.estimators.registry import ESTIMATORS
 from dkiscale.ops.noisy_points import count_noisy_points
 from dkiscale.report.slices import SliceSummary
-from dkiscale.report.stored import StoredScan
+from dkiscale.io.store.stored import StoredScan
 
 HIGH, LOW, EITHER = 1, -1, 0
 

@@ -13,12 +13,12 @@ from dkiscale.base.types import PathLike
 from dkiscale.dataset.grid import restore_space
 from dkiscale.dataset.known_maps import MAPS
 from dkiscale.dataset.variables import is_image
-from dkiscale.io.paths import disk_path, image_stem
+from dkiscale.io.files.paths import disk_path, image_stem
 from dkiscale.io.publish import staged_output
 from dkiscale.io.storage import Folder
-from dkiscale.io.store_format import read_manifest
-from dkiscale.io.store_reader import find_store
-from dkiscale.io.store_writer import write_dataset
+from dkiscale.io.store.format import read_manifest
+from dkiscale.io.store.reader import find_store
+from dkiscale.pipeline.store_writer import write_dataset
 from dkiscale.report import panels
 from dkiscale.report.methods import Methods
 from dkiscale.report.mosaics import Mosaic, choose_views, direction_mosaic, scalar_mosaic
@@ -27,7 +27,7 @@ from dkiscale.report.pictures import GREY, HEAT, MISSING
 from dkiscale.report.quality import MEASURES, quality_measures
 from dkiscale.report.scales import scale_for
 from dkiscale.report.slices import SliceSummary
-from dkiscale.report.stored import StoredScan
+from dkiscale.io.store.stored import StoredScan
 from dkiscale.report.views import View
 
 _RESIDUALS = ("residual", "outliers")

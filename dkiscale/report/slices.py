@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkiscale.base.types import Array
-from dkiscale.report.stored import StoredScan
+from dkiscale.io.store.stored import StoredScan
 
 # In a slice with less of the mask than this share of the fullest one's, chance decides too much.
 _LEAST_FULLNESS = 0.2

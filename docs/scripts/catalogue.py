@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dkiscale.pipeline.catalogue import catalogue
+from dkiscale.pipeline.jobs.catalogue import catalogue
 
 PAGE = Path(__file__).resolve().parents[1] / "catalogue.md"
 

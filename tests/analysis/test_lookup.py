@@ -4,8 +4,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from dkiscale.analysis.labels import read_labels
-from dkiscale.analysis.lookup import read_names
+from dkiscale.analysis.roi.labels import read_labels
+from dkiscale.analysis.roi.lookup import read_names
 from dkiscale.base.errors import InputError, InputWarning
 
 BOTH = {1: "Thalamus", 2: "Putamen"}

@@ -10,7 +10,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter
 from scipy.spatial.transform import Rotation
 
 import dkiscale as dk
-from dkiscale.analysis.direction import check_direction
+from dkiscale.analysis.resample.direction import check_direction
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.grid import Grid, grid_of
 from tests.support import files

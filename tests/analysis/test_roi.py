@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import dkiscale as dk
-from dkiscale.analysis.lookup import read_names
+from dkiscale.analysis.roi.lookup import read_names
 from tests.support import files, model
 
 SHAPE = (7, 6, 5)

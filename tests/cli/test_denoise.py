@@ -7,7 +7,7 @@ from dask.callbacks import Callback
 from scipy import ndimage
 
 import dkiscale as dk
-from dkiscale.pipeline.simulate import write_scan
+from dkiscale.pipeline.jobs.simulate import write_scan
 from tests.support import cluster, files
 from tests.support.denoising import brain, with_signal
 from tests.support.files import refusal, run

@@ -16,7 +16,7 @@ from tests.support.inputs import assert_says
 # Sets limits once the libraries are in, since what they reserve differs between machines.
 _LIMITED = """
 import resource, sys, psutil
-import dkiscale.pipeline.fit
+import dkiscale.pipeline.jobs.fit
 from dkiscale.cli.main import main
 for name, room in eval(sys.argv.pop(1)).items():
     process = psutil.Process()

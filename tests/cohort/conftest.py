@@ -1,7 +1,7 @@
 import pytest
 
 from dkiscale.cohort import dispatch
-from dkiscale.cohort.process import Children
+from dkiscale.cohort.run.process import Children
 from tests.support import cohorts
 
 

@@ -9,12 +9,12 @@ import pytest
 
 from dkiscale import InputError
 from dkiscale.cohort.check import check_cohort
-from dkiscale.cohort.discovery import discover
+from dkiscale.cohort.discover.source import discover
 from dkiscale.cohort.files import Files
-from dkiscale.cohort.protocols import describe_protocol
-from dkiscale.cohort.selection import Selection
-from dkiscale.cohort.settings import Settings
-from dkiscale.io.location import locate
+from dkiscale.cohort.discover.protocols import describe_protocol
+from dkiscale.cohort.discover.selection import Selection
+from dkiscale.cohort.fitting.task import Settings
+from dkiscale.io.files.location import locate
 from dkiscale.math.scheme import Scheme
 from tests.support import cohorts, files, model
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import dkiscale as dk
-from dkiscale.cohort.protocols import protocol_of
-from dkiscale.cohort.scans import Series
-from dkiscale.cohort.settings import Settings
+from dkiscale.cohort.discover.protocols import protocol_of
+from dkiscale.cohort.discover.scans import Series
+from dkiscale.cohort.fitting.task import Settings
 from dkiscale.pipeline.recipe import Recipe
 from dkiscale.pipeline.steps.denoising import Denoising
 from tests.cohort.test_discovery import find, touch

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import dkiscale as dk
-from dkiscale.cohort.discovery import discover
+from dkiscale.cohort.discover.source import discover
 from dkiscale.cohort.files import Files
 from dkiscale.cohort.participants import copy_participants, read_participants, scan_columns
-from dkiscale.cohort.selection import Selection
-from dkiscale.cohort.tables import _typed, run_group
-from dkiscale.io.location import locate
+from dkiscale.cohort.discover.selection import Selection
+from dkiscale.cohort.group import _typed, run_group
+from dkiscale.io.files.location import locate
 from tests.support import cohorts, files
 
 

@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from dkiscale.io.location import OnDisk
+from dkiscale.io.files.location import OnDisk
 from dkiscale.io.publish import staged_output
 
 

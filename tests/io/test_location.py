@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import dkiscale as dk
-from dkiscale.io.location import OnDisk, locate
+from dkiscale.io.files.location import OnDisk, locate
 from tests.support import files
 
 
@@ -43,6 +43,6 @@ def test_a_command_that_writes_only_to_disk_refuses_a_url(tmp_path):
 
 
 def test_a_fit_on_disk_loads_no_client_of_a_service():
-    code = "import sys, dkiscale.pipeline.fit; print(*sys.modules)"
+    code = "import sys, dkiscale.pipeline.jobs.fit; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"s3fs", "botocore", "distributed", "dask_jobqueue"} & set(loaded)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dkiscale.io.scan_files import ScanFiles
+from dkiscale.io.scan.files import ScanFiles
 from dkiscale.pipeline.source import find_source
 from tests.support import files
 

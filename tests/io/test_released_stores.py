@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 
 import dkiscale as dk
-from dkiscale.io.store_format import FORMAT_VERSION
+from dkiscale.io.store.format import FORMAT_VERSION
 from tests.support import model
 
 STORES = Path(__file__).with_name("stores")

@@ -4,7 +4,7 @@ import pytest
 
 import dkiscale as dk
 from dkiscale.base.errors import InputWarning
-from dkiscale.base.tools import TOOLS
+from dkiscale.options.tools import TOOLS
 from dkiscale.dataset.grid import grid_of
 from tests.support import files, model
 from tests.support.files import load, mrtrix, save

@@ -10,7 +10,7 @@ import xarray as xr
 import dkiscale as dk
 from dkiscale.base.errors import InputWarning
 from dkiscale.dataset import sampling
-from dkiscale.ops.denoisers import DENOISERS
+from dkiscale.ops.denoise.step import DENOISERS
 from dkiscale.pipeline.steps.denoising import Denoising
 from tests.support.denoising import as_scan, brain, rms, with_signal
 

@@ -3,10 +3,10 @@ import pytest
 
 import dkiscale as dk
 from dkiscale.io.storage import Folder
-from dkiscale.io.store_format import read_manifest
+from dkiscale.io.store.format import read_manifest
 from dkiscale.math.sphere import spiral
 from dkiscale.report.quality import MEASURES, quality_measures
-from dkiscale.report.stored import StoredScan
+from dkiscale.io.store.stored import StoredScan
 from tests.support.files import ROOT, open_real
 
 

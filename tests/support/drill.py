@@ -20,7 +20,7 @@ from pathlib import Path
 
 import psutil
 
-from dkiscale.io.store_reader import find_store
+from dkiscale.io.store.reader import find_store
 from tests.support import cohorts, files
 from tests.support.cluster import wait_for
 

@@ -11,8 +11,8 @@ from dkiscale.cli.options.fitting import estimator_option
 from dkiscale.cli.options.scan import scan_options
 
 if TYPE_CHECKING:
-    from dkiscale.cohort.selection import Selection
-    from dkiscale.io.scan_files import ScanFiles
+    from dkiscale.cohort.discover.selection import Selection
+    from dkiscale.io.scan.files import ScanFiles
 
 
 def _for_every_scan(files: "ScanFiles") -> dict[str, Any]:
@@ -39,7 +39,7 @@ def command(
     masks. Exits with 2 if `dkiscale fit` or `dkiscale run` would refuse a scan.
     """
     from dkiscale.cohort import check as cohort
-    from dkiscale.cohort.settings import Settings
+    from dkiscale.cohort.fitting.task import Settings
     from dkiscale.pipeline import check as scan
     from dkiscale.pipeline.recipe import Recipe
     from dkiscale.pipeline.steps.fitting import Fitting

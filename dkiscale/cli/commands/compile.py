@@ -18,7 +18,7 @@ def command(recipe: "Recipe") -> None:
     Compiles every method or, given options, only what they need. Run it on the kind of processor
     that the jobs will have. DKISCALE_CACHE_DIR chooses the folder, which the jobs must see.
     """
-    from dkiscale.pipeline.compile import fill_cache
+    from dkiscale.pipeline.jobs.compile import fill_cache
 
     context = click.get_current_context()
     sources = map(context.get_parameter_source, context.params)

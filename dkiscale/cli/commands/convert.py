@@ -10,7 +10,7 @@ from dkiscale.cli.options.scan import scan_options
 
 if TYPE_CHECKING:
     from dkiscale.clusters.resources import Resources
-    from dkiscale.io.scan import ScanFiles
+    from dkiscale.ops.open_scan import ScanFiles
 
 
 @click.command("convert")
@@ -23,7 +23,7 @@ def command(files: "ScanFiles", resources: "Resources", out: str, overwrite: boo
 
     Fitting from the store spares inflating the image each time. DWI and STORE may be s3:// URLs.
     """
-    from dkiscale.pipeline.convert import convert_to_store
+    from dkiscale.pipeline.jobs.convert import convert_to_store
 
     convert_to_store(files, out, resources, overwrite)
     click.echo(f"Wrote {out}")

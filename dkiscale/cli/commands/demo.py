@@ -12,7 +12,7 @@ from dkiscale.cli.options.output import overwrite_option
 @overwrite_option
 def command(folder: Path, overwrite: bool) -> None:
     """Simulate a noisy brain-like scan, and fit it."""
-    from dkiscale.pipeline.demo import run_demo
+    from dkiscale.pipeline.jobs.demo import run_demo
 
     run_demo(folder, overwrite)
     click.echo(f"Simulated {folder / 'dwi.nii.gz'} and fitted it.")

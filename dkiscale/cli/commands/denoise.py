@@ -12,7 +12,7 @@ from dkiscale.cli.options.scan import scan_options
 
 if TYPE_CHECKING:
     from dkiscale.clusters.resources import Resources
-    from dkiscale.io.scan import ScanFiles
+    from dkiscale.ops.open_scan import ScanFiles
     from dkiscale.pipeline.steps.denoising import Denoising
 
 
@@ -38,7 +38,7 @@ def command(
     A NIfTI image gets its .bval and .bvec files beside it. Do this before motion and
     eddy-current correction, which belong to other tools.
     """
-    from dkiscale.pipeline.denoise import denoise_scan
+    from dkiscale.pipeline.jobs.denoise import denoise_scan
 
     denoise_scan(files, denoising, out, sigma_out, resources, overwrite)
     click.echo(f"Wrote {out}" + (f" and {sigma_out}" if sigma_out else ""))

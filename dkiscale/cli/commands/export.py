@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dkiscale.base.tools import TOOLS
+from dkiscale.options.tools import TOOLS
 from dkiscale.cli.options.groups import OptionGroup
 from dkiscale.cli.options.output import out_option, overwrite_option
 from dkiscale.cli.options.resources import workers_option
@@ -31,7 +31,7 @@ def command(store: str, tool: str, resources: "Resources", out: Path, overwrite:
 
     Writes DIR/dt.nii.gz and, for mrtrix and dipy, DIR/dkt.nii.gz.
     """
-    from dkiscale.pipeline.maps import export_tensors
+    from dkiscale.pipeline.jobs.maps import export_tensors
 
     paths = export_tensors(store, tool, out, resources, overwrite)
     layout = TOOLS[tool]

@@ -11,7 +11,7 @@ from dkiscale.cli.options.scan import scan_options
 
 if TYPE_CHECKING:
     from dkiscale.clusters.resources import Resources
-    from dkiscale.io.scan import ScanFiles
+    from dkiscale.ops.open_scan import ScanFiles
     from dkiscale.pipeline.recipe import Recipe
 
 
@@ -37,8 +37,8 @@ def command(
 
     Any file, and DIR, may be an s3:// URL.
     """
-    from dkiscale.io.location import locate
-    from dkiscale.pipeline.fit import STORE_NAME, fit_scan
+    from dkiscale.io.files.location import locate
+    from dkiscale.pipeline.jobs.fit import STORE_NAME, fit_scan
     from dkiscale.pipeline.source import refuse_replacing_input
 
     if not recipe.keep_dwi:

@@ -6,7 +6,7 @@ import click
 @click.command("list")
 def command() -> None:
     """List the methods, maps and flag bits."""
-    from dkiscale.pipeline.catalogue import catalogue
+    from dkiscale.pipeline.jobs.catalogue import catalogue
 
     formatter = click.HelpFormatter(max_width=100)
     for title, (headings, *rows) in catalogue().items():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dkiscale.base.tools import TOOLS
+from dkiscale.options.tools import TOOLS
 from dkiscale.cli.options.groups import OptionGroup
 from dkiscale.cli.options.mapping import mapping_options
 from dkiscale.cli.options.output import out_option, overwrite_option
@@ -13,12 +13,12 @@ from dkiscale.cli.options.resources import resource_options
 
 if TYPE_CHECKING:
     from dkiscale.clusters.resources import Resources
-    from dkiscale.pipeline.maps import TensorSource
+    from dkiscale.pipeline.jobs.maps import TensorSource
     from dkiscale.pipeline.steps.mapping import Mapping
 
 _source_options = OptionGroup(
     "source",
-    "dkiscale.pipeline.maps.TensorSource",
+    "dkiscale.pipeline.jobs.maps.TensorSource",
     click.argument("store", required=False),
     click.option("--dt", metavar="FILE", help="Another tool's diffusion tensor image."),
     click.option("--dkt", metavar="FILE", help="Its kurtosis tensor image."),
@@ -46,7 +46,7 @@ def command(
     The tensors come from STORE, or from another tool's --dt and --dkt. Writes DIR/<map>.nii.gz,
     DIR/flags.nii.gz and DIR/scan.zarr. If DIR already holds these tensors, maps are added to it.
     """
-    from dkiscale.pipeline.maps import make_maps
+    from dkiscale.pipeline.jobs.maps import make_maps
 
     written, kept = make_maps(source, mapping, out, resources, overwrite)
     if kept:

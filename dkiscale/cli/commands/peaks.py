@@ -48,7 +48,7 @@ def command(
     STORE is the output of `dkiscale fit`. As in MRtrix3, the image has x, y and z of up to three
     peaks, highest first, each as long as it is high.
     """
-    from dkiscale.pipeline.peaks import write_peaks
+    from dkiscale.pipeline.jobs.peaks import write_peaks
 
     write_peaks(store, out, method, harmonics, order, resources, overwrite)
     click.echo(f"Wrote {out}" + (f" and {harmonics}" if harmonics else ""))

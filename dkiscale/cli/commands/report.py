@@ -18,7 +18,7 @@ def command(store: str, out: Path, title: str | None, overwrite: bool) -> None:
     STORE is a store or an output folder of `dkiscale fit`. The page works offline.
     """
     from dkiscale.base.errors import InputError
-    from dkiscale.io.location import locate
+    from dkiscale.io.files.location import locate
     from dkiscale.report.scan_page import write_report
 
     if (locate(store) / "status.tsv").exists() and not (locate(store) / "scan.zarr").exists():

@@ -11,11 +11,11 @@ from dkiscale.cli.options.per_scan import fail_if_any, scalar_maps_option
 from dkiscale.cli.options.resources import workers_option
 
 if TYPE_CHECKING:
-    from dkiscale.analysis.resample_files import Resampling
+    from dkiscale.analysis.resample.job import Resampling
 
 resampling_options = OptionGroup(
     "resampling",
-    "dkiscale.analysis.resample_files.Resampling",
+    "dkiscale.analysis.resample.job.Resampling",
     click.option("--template", required=True, metavar="FILE", help="An image on the wanted grid."),
     click.option(
         "--transform",
@@ -62,7 +62,7 @@ def command(
     STORE is a store, or the output folder of `dkiscale fit` or `dkiscale run`. DIR is laid out
     alike, so `open_cohort` stacks a cohort's. Running it again does only what has changed.
     """
-    from dkiscale.analysis.resample_files import resample_files
+    from dkiscale.analysis.resample.job import resample_files
     from dkiscale.clusters.connect import use_cluster
     from dkiscale.clusters.resources import Resources, allocate
 

@@ -40,11 +40,11 @@ def command(
     STORE is a store, or the output folder of `dkiscale fit` or `dkiscale run`. The table has a row
     for each scan, label and map.
     """
-    from dkiscale.analysis.roi import region_tables
-    from dkiscale.analysis.table_files import write_region_table
+    from dkiscale.analysis.roi.verb import region_tables
+    from dkiscale.analysis.roi.table_files import write_region_table
     from dkiscale.clusters.connect import use_cluster
     from dkiscale.clusters.resources import Resources, allocate
-    from dkiscale.io.location import locate
+    from dkiscale.io.files.location import locate
 
     left_out: list[str] = []
     with use_cluster(allocate(Resources(cluster, workers))) as running:

@@ -11,8 +11,8 @@ from dkiscale.cohort.limits import TIMEOUT_SECONDS
 
 if TYPE_CHECKING:
     from dkiscale.clusters.resources import Resources
-    from dkiscale.cohort.selection import Selection
-    from dkiscale.cohort.settings import Settings
+    from dkiscale.cohort.discover.selection import Selection
+    from dkiscale.cohort.fitting.task import Settings
 
 
 @click.command("run", cls=BidsApp)
@@ -50,17 +50,17 @@ def command(
     participant fits each scan into OUT, a derivatives dataset; then group writes OUT/index.tsv,
     OUT/summary.tsv and OUT/report.html.
     """
-    from dkiscale.cohort.status import FAILED, PENDING
-    from dkiscale.cohort.summary import describe_states
+    from dkiscale.cohort.ledger.status import FAILED, PENDING
+    from dkiscale.cohort.ledger.summary import describe_states
 
     if level == "group":
-        from dkiscale.cohort.tables import run_group
+        from dkiscale.cohort.group import run_group
 
         click.echo(describe_states(run_group(bids, out, selection)))
         click.echo(f"Wrote index.tsv, summary.tsv and report.html to {out}")
         return
 
-    from dkiscale.cohort.runner import run_participants
+    from dkiscale.cohort.run.cohort import run_participants
 
     memory = resources.memory or (mem_mb and mem_mb * 2**20)
     resources = replace(resources, workers=resources.workers or n_cpus, memory=memory)

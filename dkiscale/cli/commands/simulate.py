@@ -40,7 +40,7 @@ def _file(flag: str, description: str) -> Decorator:
 
 _table_options = OptionGroup(
     "reading",
-    "dkiscale.io.scan_files.Reading",
+    "dkiscale.io.scan.files.Reading",
     click.option("--b-units", metavar="UNITS", help="Of the table, as for fit."),
     click.option("--vector-length", metavar="RULE", help="Of the table, as for fit."),
     click.option("--grad-frame", metavar="AXES", help="Of the table, as for fit."),
@@ -87,7 +87,7 @@ def command(out: Path, resources: "Resources", **options: Any) -> None:
     Writes DIR/dwi.nii.gz with its .bval, .bvec and mask, and DIR/truth, laid out as the output
     of `dkiscale fit` is.
     """
-    from dkiscale.pipeline.simulate import write_simulation
+    from dkiscale.pipeline.jobs.simulate import write_simulation
 
     tables = {role: options.pop(role) for role in ("bval", "bvec", "grad")}
     options["compartments"] = options["compartments"] or None

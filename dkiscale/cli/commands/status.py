@@ -8,8 +8,8 @@ import click
 def command(out: str) -> None:
     """Show a cohort's progress and failures, and refresh OUT/status.tsv."""
     from dkiscale.base.errors import warn
-    from dkiscale.cohort.status import find_output, refresh_status
-    from dkiscale.cohort.summary import cohort_warnings, describe_states
+    from dkiscale.cohort.ledger.status import find_output, refresh_status
+    from dkiscale.cohort.ledger.summary import cohort_warnings, describe_states
 
     states = refresh_status(find_output(out))
     for message in cohort_warnings(states):

@@ -47,7 +47,7 @@ def command(store: str, out: Path, resources: "Resources", **options: Any) -> No
     rk is taken about the peak being followed. Beside a .tck file, each sampled map goes in
     <stem>_<map>.tsf.
     """
-    from dkiscale.pipeline.track import track_store
+    from dkiscale.pipeline.jobs.track import track_store
 
     tally = track_store(store, out, resources, **options)
     click.echo(f"Wrote {tally.streamlines} streamlines, from {tally.seeds} seeds, to {out}")

@@ -13,7 +13,7 @@ import signal
 import sys
 from pathlib import Path
 
-KIND = "worker" if "dkiscale.cohort.child" in sys.orig_argv[-1] else "client"
+KIND = "worker" if "dkiscale.cohort.run.child" in sys.orig_argv[-1] else "client"
 OPERATIONS = ("open", "os.rename", "os.remove", "os.mkdir")
 
 

@@ -1,0 +1,72 @@
+"""Writing a table of regions piece by piece, so that a cohort's never has to fit in memory."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from dkiscale.analysis.roi.statistics import COLUMNS
+from dkiscale.base.errors import InputError
+from dkiscale.base.extras import require_extra
+from dkiscale.io.publish import staged_output
+from dkiscale.io.tables import MISSING, as_text
+
+_DELIMITERS = {".tsv": "\t", ".csv": ","}
+_TEXT_COLUMNS = ("scan", "name", "map")
+
+
+def _write_text(pieces: Iterable[pd.DataFrame], path: Path) -> None:
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        for number, piece in enumerate(pieces):
+            safe = {
+                name: piece[name].map({text: as_text(text) for text in piece[name].unique()})
+                for name in _TEXT_COLUMNS
+            }
+            piece.assign(**safe).to_csv(
+                file,
+                sep=_DELIMITERS[path.suffix.lower()],
+                header=not number,
+                index=False,
+                na_rep=MISSING,
+                float_format="%.8g",
+                lineterminator="\n",
+            )
+
+
+def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
+    arrow = require_extra("pyarrow", "parquet", "Writing Parquet")
+    parquet = require_extra("pyarrow.parquet", "parquet", "Writing Parquet")
+    kinds = dict.fromkeys(COLUMNS, arrow.float64())
+    kinds |= dict.fromkeys(_TEXT_COLUMNS, arrow.string())
+    kinds |= dict.fromkeys(["label", "count", "missing", "flagged"], arrow.int64())
+    with parquet.ParquetWriter(path, arrow.schema(kinds)) as writer:
+        for piece in pieces:
+            writer.write_table(arrow.Table.from_pandas(piece, writer.schema, preserve_index=False))
+
+
+def _is_region_table(path: Path) -> bool:
+    try:
+        if path.suffix.lower() == ".parquet":
+            parquet = require_extra("pyarrow.parquet", "parquet", "Writing Parquet")
+            return tuple(parquet.read_schema(path).names) == COLUMNS
+        with path.open(encoding="utf-8") as file:
+            return tuple(re.split("[,\t]", file.readline(200).strip())) == COLUMNS
+    except (OSError, ValueError):
+        return False
+
+
+def write_region_table(pieces: Iterable[pd.DataFrame], path: Path, overwrite: bool) -> None:
+    """The format follows the file's name. A bad name is refused before any piece is asked for."""
+    if path.suffix.lower() not in (*_DELIMITERS, ".parquet"):
+        raise InputError(
+            "bad-output-name",
+            path,
+            "not a kind of table.",
+            "End its name in .tsv, .csv or .parquet.",
+        )
+    write = _write_text if path.suffix.lower() in _DELIMITERS else _write_parquet
+    with staged_output(
+        path.parent.resolve(), [path.name], overwrite, ours=_is_region_table
+    ) as stage:
+        write(pieces, stage / path.name)

@@ -1,0 +1,1 @@
+"""What a scan's signal says of its table, gain and mask."""

@@ -1,0 +1,1 @@
+"""The task of `dkiscale run`: fitting each scan."""

@@ -1,0 +1,183 @@
+"""A cohort's stores as one lazy Dataset."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dkiscale.base.errors import InputError, warn
+from dkiscale.base.types import Array, PathLike
+from dkiscale.cohort import names
+from dkiscale.cohort.ledger.records import Record, Seen, digest
+from dkiscale.cohort.fitting.task import ZARR
+from dkiscale.cohort.ledger.status import DONE, SKIPPED, State, Survey, find_output
+from dkiscale.cohort.ledger.summary import count_of, left_over_warning, some_of
+from dkiscale.cohort.group import describe_scans
+from dkiscale.dataset.grid import Grid
+from dkiscale.io.files.location import Location, locate
+from dkiscale.io.store.arrays import StoredArray, read_chunk
+from dkiscale.io.store.format import Manifest, read_manifest
+from dkiscale.io.store.reader import dataset_from
+from dkiscale.io.files.archive import Zipped
+from dkiscale.ops.fit_variables import DIRECTION
+
+# These follow each scan's own gradient table, so one scan's would not describe another.
+_OWN_DIMENSIONS = {"volume", DIRECTION}
+_GRIDS_NAMED = 5
+
+
+@lru_cache(maxsize=4)
+def _open(store: str, seen: Seen) -> tuple[Zipped, Manifest]:
+    """Tasks on one scan tend to run together."""
+    storage = Zipped(locate(store))
+    if Seen.of(storage.file.stat()).size != seen.size:
+        raise InputError(f"{store}: has changed since the cohort was opened. Open it again.")
+    return storage, read_manifest(storage)
+
+
+def _read_block(stores: Array, *numbers: Array, like: StoredArray) -> Array:
+    """A chunk of one scan's image, cut as `like` is, however that scan's store was cut."""
+    storage, manifest = _open(*stores.item())
+    array = manifest.arrays[like.name]
+    if array.shape != like.shape:
+        raise InputError(
+            f"{stores.item()[0]}: its `{like.name}` has shape {array.shape}, but the first scan's "
+            f"has {like.shape}. Run all the scans alike, or choose some with `scans=`."
+        )
+    wanted = like.region(tuple(number.item() for number in numbers))
+    block = np.empty([part.stop - part.start for part in wanted], like.dtype, order="F")
+    for index in array.indices():
+        held = array.region(index)
+        shared = [
+            (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(wanted, held, strict=True)
+        ]
+        if all(start < stop for start, stop in shared):
+            chunk = read_chunk(storage, array, index, manifest.checksums[like.name][index])
+            block[_within(wanted, shared)] = chunk[_within(held, shared)]
+    return block[None]
+
+
+def _within(region: tuple[slice, ...], spans: list[tuple[int, int]]) -> tuple[slice, ...]:
+    pairs = zip(region, spans, strict=True)
+    return tuple(slice(start - part.start, stop - part.start) for part, (start, stop) in pairs)
+
+
+def _stacked(stores: da.Array, array: StoredArray) -> da.Array:
+    """Dask would lay out every block's number ahead, so each axis brings its own instead."""
+    chunks = da.core.normalize_chunks(array.chunk_shape, array.shape)
+    axes = range(1, 1 + len(chunks))
+    numbers = [(da.arange(len(chunks[axis - 1]), chunks=1), (axis,)) for axis in axes]
+    return da.blockwise(
+        _read_block,
+        (0, *axes),
+        stores,
+        (0,),
+        *itertools.chain(*numbers),
+        adjust_chunks=dict(zip(axes, chunks, strict=True)),
+        align_arrays=False,
+        meta=np.empty((0,) * (1 + len(chunks)), array.dtype),
+        token=f"read-{array.name}",
+        like=array,
+    )
+
+
+def _check_one_grid(out: Location, records: Sequence[Record]) -> None:
+    alike: dict[str, list[Record]] = defaultdict(list)
+    for record in records:
+        alike[str((record.shape, record.affine))].append(record)
+    groups: list[tuple[Grid, list[str]]] = []
+    others: list[str] = []
+    for same in sorted(alike.values(), key=len, reverse=True):
+        grid = Grid(tuple(same[0].shape), np.array(same[0].affine))
+        members = next((scans for known, scans in groups if known.matches(grid)), None)
+        if members is None and len(groups) < _GRIDS_NAMED:
+            groups.append((grid, members := []))
+        (others if members is None else members).extend(record.scan for record in same)
+    if len(groups) > 1:
+        lines = [f"  {some_of(scans, 10)}: {grid}" for grid, scans in groups]
+        lines += [f"  {some_of(others, 10)}: other grids"] * bool(others)
+        raise InputError(
+            "\n".join(
+                [f"{out}: its scans are on different grids, so they cannot be stacked.", *lines]
+            )
+            + "\nResample them to a template with `dkiscale resample`, choose some with "
+            "`scans=`, or compare regions with `dkiscale roi`."
+        )
+
+
+def finished_scans(out: Location, scans: str | Iterable[str] | None) -> list[State]:
+    """The named scans, or all that are done. Each has a store."""
+    states = [state for state in Survey(out).everything() if state.status != SKIPPED]
+    if scans is not None:
+        known = {key: s for s in states if s.status == DONE for key in (s.entry.stem, s.entry.name)}
+        given: Any = scans if isinstance(scans, str | xr.DataArray) else list(scans)
+        chosen = list(dict.fromkeys(map(str, np.ravel(given))))
+        if not chosen:
+            raise InputError(f"{out}: `scans` names no scan. Name some, or leave it out for all.")
+        if unknown := [name for name in chosen if name not in known]:
+            raise InputError(f"{out}: has no finished scan {some_of(unknown)}. See status.tsv.")
+        states = [known[name] for name in chosen]
+    unfinished = [state.entry.name for state in states if state.status != DONE]
+    if 0 < len(unfinished) < len(states):
+        warn([], f"{out}: {count_of(len(unfinished))} not done, left out: {some_of(unfinished)}.")
+    done = [state for state in states if state.status == DONE]
+    if not done:
+        raise InputError(f"{out}: no scan is done. See `dkiscale status`.")
+    for message in left_over_warning(done) if scans is None else ():
+        warn([], message)
+    if bare := [s.entry.name for s in done if s.record and ZARR not in s.record.kinds]:
+        raise InputError(
+            f"{out}: there is no store for {some_of(bare)}. Run the cohort again with "
+            "--outputs both."
+        )
+    return done
+
+
+def _check_alike(out: Location, records: Sequence[Record]) -> None:
+    _check_one_grid(out, records)
+    first = records[0]
+    options = {**first.options, "mask": None}
+    if odd := [record.scan for record in records if {**record.options, "mask": None} != options]:
+        warn([], f"{out}: {some_of(odd)} had other options than {first.scan}. Run them all alike.")
+
+
+def open_cohort(path: PathLike, scans: str | Iterable[str] | None = None) -> xr.Dataset:
+    """Open a cohort's finished scans as one lazy Dataset, with a `scan` dimension.
+
+    The scans must lie on one grid. Their entities and the columns of participants.tsv are
+    coordinates on `scan`. Scans that are not done are left out, with a warning.
+
+    Args:
+        path: The output folder of `dkiscale run`, or its URL.
+        scans: The names of the scans to take. By default all.
+    """
+    out = find_output(path)
+    states = finished_scans(out, scans)
+    records = [state.record for state in states if state.record]
+    _check_alike(out, records)
+
+    stores = np.empty(len(records), object)
+    for number, record in enumerate(records):
+        store = f"{out}/{names.output_key(record.stem, names.STORE)}"
+        stores[number] = store, next(iter(record.files.values()))
+    storage, manifest = _open(*stores[0])
+    first = dataset_from(storage, manifest)
+    everywhere = set.intersection(*(set(record.images) for record in records))
+    # As an array, each task gets its own store's name, and not the whole list.
+    listed = da.from_array(stores, 1, f"stores-{digest(stores.tolist())}")
+    variables = {
+        name: xr.Variable(("scan", *array.dims), _stacked(listed, array), array.attrs)
+        for name, array in manifest.arrays.items()
+        if name in everywhere and _OWN_DIMENSIONS.isdisjoint(array.dims)
+    }
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    coordinates: dict[Any, Any] = {n: c for n, c in first.coords.items() if set(c.dims) <= dims}
+    for name, column in describe_scans(out, states).items():
+        taken = name != "scan" and (name in variables or name in coordinates or name in dims)
+        coordinates[f"{name}_given" if taken else name] = ("scan", column.to_numpy())
+    return xr.Dataset(variables, coordinates, {"options": first.attrs.get("options", {})})

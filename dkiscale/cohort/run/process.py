@@ -1,0 +1,174 @@
+"""Running a job in a child process, so that no scan can kill or hang the worker that took it."""
+
+import collections
+import contextlib
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from typing import IO, Any
+
+from dkiscale.cohort.run.job import Job, Outcome
+
+# Ctrl-C is the supervisor's to handle. Collecting cycles while importing would only waste time.
+_PROGRAM = """\
+import gc, signal
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+gc.disable()
+gc.set_threshold(20_000, 20, 20)
+from dkiscale.base.blas import start_with_one_thread
+start_with_one_thread()
+from dkiscale.cohort.run.child import serve
+serve()
+"""
+# Importing from a busy shared file system can take minutes.
+_START_SECONDS = 600.0
+_EXIT_SECONDS = 5.0
+# A process may be killed through no fault of its scan, but not twice running.
+_ATTEMPTS = 2
+_GONE = object()
+
+DIED, HUNG = "its process died", "it made no progress"
+
+
+def _why_dead(code: int | None) -> str:
+    if code is not None and -code in signal.valid_signals():
+        name = signal.Signals(-code).name
+        hint = ", as happens when memory runs out" * (name == "SIGKILL")
+        return f"was killed by {name}{hint}"
+    return f"ended with status {code}"
+
+
+class _Child:
+    def __init__(self) -> None:
+        path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _PROGRAM],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            env={**os.environ, "PYTHONPATH": path},
+        )
+        self._started = False
+        self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._printed: collections.deque[bytes] = collections.deque(maxlen=200)
+        self._copier = threading.Thread(target=self._copy, args=[self.process.stderr], daemon=True)
+        self._copier.start()
+        threading.Thread(target=self._receive, args=[self.process.stdout], daemon=True).start()
+
+    def _copy(self, pipe: IO[bytes]) -> None:
+        with pipe:
+            for line in pipe:
+                self._printed.append(line)
+
+    def _receive(self, pipe: IO[bytes]) -> None:
+        with pipe, contextlib.suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                self._messages.put(pickle.load(pipe))
+        self._messages.put(_GONE)
+
+    def hang_up(self) -> None:
+        """The child then clears its scratch folder and leaves."""
+        assert self.process.stdin is not None
+        with contextlib.suppress(OSError):
+            self.process.stdin.close()
+
+    def end(self) -> None:
+        self.hang_up()
+        try:
+            self.process.wait(_EXIT_SECONDS)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            # One that is stuck on a dead file server cannot even be killed.
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.process.wait(_EXIT_SECONDS)
+
+    def run(self, job: Job) -> Outcome:
+        assert self.process.stdin is not None
+        self._printed.clear()
+        with contextlib.suppress(OSError, ValueError):  # If it is dead, the wait will say so.
+            self.process.stdin.write(pickle.dumps(job))
+            self.process.stdin.flush()
+        log = []
+        while True:
+            patience = job.timeout if self._started else max(job.timeout, _START_SECONDS)
+            try:
+                message = self._messages.get(timeout=patience)
+            except queue.Empty:
+                self.process.kill()
+                self.end()
+                reason = f"It made no progress for {patience:g} s, and was stopped."
+                outcome = Outcome(HUNG, f"{reason} If it is only slow, raise --timeout.")
+                break
+            self._started = True
+            if isinstance(message, str):
+                log.append(message)
+            elif isinstance(message, Outcome):
+                outcome = message
+                break
+            elif message is _GONE:
+                self.end()
+                self._copier.join(_EXIT_SECONDS)
+                reason = f"Its process {_why_dead(self.process.returncode)}."
+                outcome = Outcome(DIED, f"{reason} See its log.")
+                break
+        if not outcome.cause:
+            return outcome
+        printed = b"".join(self._printed.copy()).decode(errors="replace")
+        return outcome._replace(log=f"{''.join(log)}{printed}{outcome.log}")
+
+
+class Children:
+    """One child for each thread that has a job. They are kept, as starting one takes seconds."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._idle: list[_Child] = []
+        self._busy: set[_Child] = set()
+        self._closed = False
+
+    def _attempt(self, job: Job) -> Outcome:
+        with self._lock:
+            if self._closed:
+                return Outcome(DIED, "The run was stopped.")
+            self._idle = [child for child in self._idle if child.process.poll() is None]
+            child = self._idle.pop() if self._idle else _Child()
+            self._busy.add(child)
+        outcome = child.run(job)
+        with self._lock:
+            self._busy.remove(child)
+            if outcome.cause not in (DIED, HUNG):
+                self._idle.append(child)
+        return outcome
+
+    def run(self, job: Job) -> Outcome:
+        for _ in range(_ATTEMPTS):
+            outcome = self._attempt(job)
+            if outcome.cause != DIED:
+                break
+        return outcome
+
+    def close(self, busy_too: bool = True) -> None:
+        with self._lock:
+            self._closed = busy_too
+            leaving, self._idle = [*self._idle, *(self._busy if busy_too else ())], []
+        for child in leaving:
+            child.hang_up()
+        for child in leaving:
+            child.end()
+
+
+_of_this_worker = Children()
+
+
+def supervise(job: Job) -> Outcome:
+    """The task that a Dask worker runs for a scan."""
+    return _of_this_worker.run(job)
+
+
+def release_children() -> None:
+    """Give a worker's memory back at the end of a run. Another run's jobs go on."""
+    _of_this_worker.close(busy_too=False)

@@ -1,0 +1,1 @@
+"""Gradient tables, in the forms that the field's tools write."""

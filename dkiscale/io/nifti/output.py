@@ -1,0 +1,182 @@
+"""Writing images as NIfTI, a chunk at a time."""
+
+import math
+import shutil
+import tempfile
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel as nib
+import numpy as np
+import xarray as xr
+from isal import igzip
+
+from dkiscale.base.errors import InputError
+from dkiscale.base.progress import progress_bar
+from dkiscale.base.types import Array, PathLike
+from dkiscale.base.version import VERSION
+from dkiscale.dataset.compute import thread_count
+from dkiscale.dataset.grid import Grid, grid_of, restore_space
+from dkiscale.dataset.known_maps import MAPS
+from dkiscale.dataset.variables import is_image, variable_for
+from dkiscale.checks.fitted import require_fitted
+from dkiscale.io.files.paths import disk_path
+from dkiscale.io.publish import SIGNATURE, staged_output
+from dkiscale.io.files.scratch import scratch_folder
+from dkiscale.io.storage import Folder, Storage
+from dkiscale.io.store.arrays import read_chunk
+from dkiscale.io.store.format import Manifest
+from dkiscale.pipeline.store_writer import write_dataset
+
+# Attributes of a variable that go into its header: text, and the arguments of `set_intent`.
+DESCRIPTION, INTENT = "nifti_description", "nifti_intent"
+
+_NIFTI1_LONGEST_AXIS = 32767
+_ALIGNED_SPACE = 2
+_IN_MEMORY_BYTES = 16 * 2**20
+
+
+def file_name(variable: str) -> str:
+    """The NIfTI file of a variable."""
+    hyphenated = variable.replace("_", "-")
+    stem = "flags" if variable == "fit_flags" else hyphenated if hyphenated in MAPS else variable
+    return f"{stem}.nii.gz"
+
+
+def _header(
+    grid: Grid, trailing: tuple[int, ...], dtype: Any, name: str, attrs: Mapping[str, Any]
+) -> Any:
+    shape = grid.shape + trailing
+    kind = nib.Nifti1Header if max(shape) <= _NIFTI1_LONGEST_AXIS else nib.Nifti2Header
+    header: Any = kind(endianness="<")
+    header.set_data_dtype(dtype)
+    header.set_data_shape(shape)
+    code = grid.space_code if 0 <= grid.space_code <= 5 else _ALIGNED_SPACE
+    # A qform cannot hold shear, and one that disagreed with the sform would mislead.
+    header.set_qform(grid.affine, code)
+    if not grid.matches(Grid(grid.shape, header.get_qform())):
+        header["qform_code"] = 0
+    header.set_sform(grid.affine, code or (0 if _is_implied(header, grid) else _ALIGNED_SPACE))
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(1, 0)
+    header["descrip"] = f"{SIGNATURE} {VERSION} {attrs.get(DESCRIPTION, name)}".encode()[:79]
+    if INTENT in attrs:
+        header.set_intent(*attrs[INTENT])
+    return header
+
+
+def _is_implied(header: Any, grid: Grid) -> bool:
+    """Whether a header with no orientation at all would be read as this grid."""
+    return grid.matches(Grid(grid.shape, header.get_base_affine()))
+
+
+def _place(raw: IO[bytes], block: Array, region: tuple[slice, ...], shape: tuple[int, ...]) -> None:
+    """Write a block where it belongs in a raw image, in runs as long as the layout allows."""
+    whole = 0
+    while whole < 2 and block.shape[whole] == shape[whole]:
+        whole += 1
+    strides = np.cumprod([block.itemsize, *shape[:-1]], dtype=np.int64)
+    corner = int(strides @ [part.start for part in region])
+    for place in np.ndindex(block.shape[whole + 1 :]):
+        raw.seek(corner + int(strides[whole + 1 :] @ np.array(place, np.int64)))
+        raw.write(block[(..., *place)].tobytes(order="F"))
+
+
+def _nifti_dtype(storage: Storage, manifest: Manifest, name: str) -> np.dtype[Any]:
+    """NIfTI has no Booleans, and many tools read no int64, so that is kept only where needed."""
+    array, checksums = manifest.arrays[name], manifest.checksums[name]
+    if array.dtype == "int64":
+        blocks = (read_chunk(storage, array, index, checksums[index]) for index in array.indices())
+        if all(np.array_equal(block, block.astype(np.int32)) for block in blocks):
+            return np.dtype("int32")
+    return np.dtype("uint8" if array.dtype == "bool" else array.dtype)
+
+
+def export_image(storage: Storage, manifest: Manifest, name: str, grid: Grid, path: Path) -> None:
+    """Copy one image of a store to a NIfTI file. Outside the mask, no value becomes 0."""
+    array, mask = manifest.arrays[name], manifest.arrays.get("mask")
+    dtype = _nifti_dtype(storage, manifest, name)
+    small = math.prod(array.shape) * dtype.itemsize <= _IN_MEMORY_BYTES
+    with tempfile.SpooledTemporaryFile(dir=str(path.parent)) as raw:
+        if not small:
+            raw.rollover()
+        for index in array.indices():
+            block = read_chunk(storage, array, index, manifest.checksums[name][index])
+            if mask is not None and dtype.kind == "f":
+                inside = read_chunk(storage, mask, index[:3], manifest.checksums["mask"][index[:3]])
+                block = np.where((inside.T > 0) | (block.T == block.T), block.T, 0).T
+            _place(
+                raw,
+                block.astype(dtype.newbyteorder("<"), copy=False),
+                array.region(index),
+                array.shape,
+            )
+        raw.seek(0)
+        with path.open("wb") as file:
+            gzipped = path.name.lower().endswith(".gz")
+            with igzip.IGzipFile("", "wb", 1, file, mtime=0) if gzipped else file as stream:
+                _header(grid, array.shape[3:], dtype, name, array.attrs).write_to(stream)
+                shutil.copyfileobj(raw, stream, 1 << 20)
+
+
+def export_images(
+    storage: Storage, manifest: Manifest, grid: Grid, paths: Mapping[str, Path]
+) -> None:
+    """`export_image` for each variable in `paths`, on this process's threads."""
+    with ThreadPoolExecutor(thread_count()) as pool, progress_bar("Writing", len(paths)) as bar:
+        for _ in pool.map(lambda n: export_image(storage, manifest, n, grid, paths[n]), paths):
+            bar.update()
+
+
+def write_images(dataset: xr.Dataset, paths: Mapping[str, Path], scratch: Path) -> None:
+    """Compute some variables, in one pass, into NIfTI files at the given paths."""
+    names = dict.fromkeys([*paths, *["mask"] * ("mask" in dataset)])
+    with scratch_folder(scratch) as folder:
+        manifest = write_dataset(dataset[list(names)], Folder(folder))
+        require_fitted(Folder(folder), manifest, empty_mask_ok=True)
+        export_images(Folder(folder), manifest, grid_of(dataset), paths)
+
+
+def write_nifti(
+    dataset: xr.Dataset,
+    folder: PathLike,
+    variables: str | Iterable[str] | None = None,
+    *,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Compute images, on the current Dask client if any, into `folder/<name>.nii.gz`.
+
+    A voxel with no value is 0 outside the mask and NaN inside it.
+
+    Args:
+        dataset: Any Dataset made by dkiscale.
+        folder: Where the files go. They appear only once all are complete.
+        variables: Which images to write. By default the maps and the flags.
+        overwrite: Replace files that dkiscale wrote there.
+
+    Returns:
+        The files written.
+    """
+    dataset = restore_space(dataset)
+    images = [str(name) for name in dataset.data_vars if is_image(dataset[name])]
+    if variables is None:
+        usual = {"fit_flags", *(entry.variable for entry in MAPS.values())}
+        names = [name for name in images if name in usual] or images
+    else:
+        asked = [variables] if isinstance(variables, str) else variables
+        names = list(dict.fromkeys(variable_for(name, images) for name in asked))
+    for name in names:
+        if name not in images:
+            raise InputError(
+                "unknown-variable",
+                "",
+                f"The Dataset has no image {name!r}.",
+                f"It has: {', '.join(images)}.",
+            )
+    files = [file_name(name) for name in names]
+    folder = disk_path(folder)
+    with staged_output(folder.resolve(), files, overwrite) as stage:
+        write_images(dataset, {name: stage / file_name(name) for name in names}, stage)
+    return [folder / file for file in files]

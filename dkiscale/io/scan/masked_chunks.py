@@ -1,0 +1,54 @@
+"""Temporary chunks that hold only the mask's voxels.
+
+Most of a scan is outside the brain, and writing scratch is dear. So when nothing will read the
+rest, each chunk is kept as its own (voxel, volume) array, and is spread out again when read.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dkiscale.base.types import Array
+from dkiscale.dataset.bridge import scatter
+from dkiscale.io.storage import Folder
+from dkiscale.io.store.arrays import StoredArray, read_chunk
+from dkiscale.io.store.format import Checksums
+
+ONLY_CHUNK = (0, 0)
+
+
+def masked_array(signal: StoredArray, index: tuple[int, ...], voxels: int) -> StoredArray:
+    """What stands in for one chunk of the signal."""
+    name, shape = "-".join(map(str, (signal.name, *index))), (voxels, signal.shape[3])
+    return replace(signal, name=name, dims=("voxel", "volume"), shape=shape, chunk_shape=shape)
+
+
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    folder: Folder
+    signal: StoredArray
+    checksums: Checksums
+
+    def __call__(self, mask: Array, block_id: tuple[int, ...]) -> Array:
+        voxels = np.flatnonzero(mask.T)
+        array = masked_array(self.signal, block_id, len(voxels))
+        values = read_chunk(self.folder, array, ONLY_CHUNK, self.checksums[block_id])
+        return scatter(values.T, voxels, mask.shape[:3], values.dtype)
+
+    def __dask_tokenize__(self) -> Any:
+        return str(self.folder), str(self.checksums)
+
+
+def lazy_masked(
+    folder: Folder, signal: StoredArray, checksums: Checksums, mask: da.Array
+) -> da.Array:
+    """The signal, with NaN outside the mask."""
+    return da.map_blocks(
+        _Reader(folder, signal, checksums),
+        mask[..., None],
+        chunks=(*mask.chunks, signal.shape[3:]),
+        meta=np.empty((0,) * 4, signal.dtype),
+        token="read-dwi",
+    )

@@ -1,0 +1,1 @@
+"""The verb `denoise`, and its helpers."""

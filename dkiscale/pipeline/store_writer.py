@@ -1,0 +1,134 @@
+"""Computing a Dataset into a store."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from dkiscale.base.errors import InputError
+from dkiscale.base.types import Array, PathLike
+from dkiscale.dataset.bridge import aligned_arrays, map_chunks
+from dkiscale.dataset.compute import compute
+from dkiscale.dataset.grid import SPACE, grid_of, restore_space
+from dkiscale.dataset.known_maps import MAPS
+from dkiscale.dataset.variables import VARIABLES, is_image
+from dkiscale.checks.fitted import require_fitted
+from dkiscale.io.files.paths import disk_path
+from dkiscale.io.publish import staged_output
+from dkiscale.io.storage import Folder, Storage
+from dkiscale.io.store.arrays import TEXT, StoredArray, write_chunk
+from dkiscale.io.store.format import Checksums, Manifest, write_manifest
+
+
+def _describe(name: str, variable: xr.Variable, chunks: tuple[int, ...] | None) -> StoredArray:
+    """`chunks` is an image's extent in space. Any other array is one chunk, in full precision."""
+    dtype = TEXT if variable.dtype.kind in "OUT" else variable.dtype.name
+    unsafe = not name or name.startswith((".", "__")) or any(mark in name for mark in "/\\: ")
+    if unsafe or variable.dtype.kind not in ("biuf" if chunks else "biufOUT") or not variable.size:
+        raise InputError(
+            f"A store cannot hold the variable {name!r} ({variable.dtype}, {variable.shape}). "
+            "Drop it, or give it a plain name and at least one real number."
+        )
+    shape = variable.shape
+    if variable.dtype.kind == "f":
+        # Only of our own images is it known that float32 has the range and the digits.
+        narrow = variable.dtype.itemsize <= 4 or name in VARIABLES or name.replace("_", "-") in MAPS
+        dtype = "float32" if chunks and narrow else f"float{min(8 * variable.dtype.itemsize, 64)}"
+    chunk_shape = (*chunks, *shape[3:]) if chunks else shape
+    dims = tuple(map(str, variable.dims))
+    return StoredArray(name, dims, shape, chunk_shape, dtype, bool(chunks), variable.attrs)
+
+
+def _as_text(name: str, variable: xr.Variable) -> xr.Variable:
+    """Objects as a store holds them: strings, of which a missing one is empty."""
+    text = variable.copy(data=np.where(variable.isnull().values, "", variable.values))
+    for value in text.values.flat:
+        if not isinstance(value, str):
+            raise InputError(
+                f"A store cannot hold the variable {name!r}, which has an object of type "
+                f"{type(value).__name__}. Drop it, or convert it with astype(str) or astype(float)."
+            )
+    return text
+
+
+def _write_blocks(
+    blocks: dict[str, Array],
+    index: tuple[int, ...],
+    storage: Storage,
+    arrays: Mapping[str, StoredArray],
+) -> dict[str, tuple[tuple[int, ...], int]]:
+    receipts = {}
+    for name, block in blocks.items():
+        place = index + (0,) * (block.ndim - 3)
+        receipts[name] = place, write_chunk(storage, arrays[name], place, block)
+    return receipts
+
+
+def write_dataset(
+    dataset: xr.Dataset,
+    storage: Storage,
+    label: str = "Computing",
+    written: Mapping[str, tuple[StoredArray, Checksums]] | None = None,
+) -> Manifest:
+    """Compute everything in one pass into an empty storage, and mark it complete.
+
+    `written` lists arrays whose chunks are there already.
+    """
+    dataset = restore_space(dataset)
+    grid_of(dataset)
+    arrays = {name: array for name, (array, _) in (written or {}).items()}
+    checksums = {name: dict(sums) for name, (_, sums) in (written or {}).items()}
+    variables = {str(name): v for name, v in dataset.variables.items() if name not in arrays}
+    images = [name for name, variable in variables.items() if is_image(variable)]
+    small = {name: variable for name, variable in variables.items() if name not in images}
+    small |= {name: _as_text(name, v) for name, v in small.items() if v.dtype.kind == "O"}
+    arrays.update({name: _describe(name, variable, None) for name, variable in small.items()})
+
+    tasks: object = np.empty(0, object)
+    if images:
+        # Zarr's chunks are all alike; after slicing, Dask's may not be.
+        lazy_first = sorted(images, key=lambda name: variables[name].chunks is None)
+        (leader,) = aligned_arrays(dataset, lazy_first[:1]).values()
+        chunks = tuple(map(int, leader.chunksize[:3]))
+        stored = {n: _describe(n, variables[n].transpose(*SPACE, ...), chunks) for n in images}
+        arrays.update(stored)
+        writer = partial(_write_blocks, storage=storage, arrays=stored)
+        tasks = map_chunks(writer, aligned_arrays(dataset, images, chunks), "write")
+    receipts, *values = compute(tasks, *(v.data for v in small.values()), label=label)
+
+    for receipt in receipts.flat:
+        for name, (index, checksum) in receipt.items():
+            checksums.setdefault(name, {})[index] = checksum
+    for name, value in zip(small, values, strict=True):
+        index = (0,) * np.ndim(value)
+        checksums[name] = {index: write_chunk(storage, arrays[name], index, np.asarray(value))}
+    coordinates = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
+    manifest = Manifest(arrays, checksums, {**dataset.attrs, "coordinates": coordinates})
+    write_manifest(storage, manifest)
+    return manifest
+
+
+def check_store_name(name: str) -> None:
+    if name.lower().endswith((".nii", ".gz", ".zip")):
+        raise InputError(
+            f"{name}: a store is written as a folder, but this names a file. End it in .zarr."
+        )
+
+
+def write_store(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+    """Compute a Dataset, on the current Dask client if any, into a Zarr store.
+
+    Images are compressed, and our own are float32. The store appears only once it is complete.
+
+    Args:
+        dataset: Any Dataset made by dkiscale.
+        path: The store to make.
+        overwrite: Replace a store that dkiscale wrote there.
+    """
+    target = disk_path(path).resolve()
+    check_store_name(target.name)
+    with staged_output(target.parent, [target.name], overwrite) as stage:
+        (stage / target.name).mkdir()
+        store = Folder(stage / target.name)
+        require_fitted(store, write_dataset(dataset, store), empty_mask_ok=True)
