@@ -32,8 +32,8 @@ import numpy as np
 import psutil
 from distributed import Client, Worker
 
-from dkiscale.cohort import process
-from dkiscale.io.files.location import locate
+from dkiscale.cohort.run import process
+from dkiscale.io.files.paths import locate
 from tests.support import cohorts
 from tests.support.cluster import DASK, LOOPBACK, background, wait_for
 from tests.support.services import s3_service

@@ -30,11 +30,11 @@ from benchmarks.common import (
     run,
     standard_scan,
 )
-from dkiscale.cohort import names, records
-from dkiscale.cohort.fitting.planning import plan_cohort
+from dkiscale.cohort import names
 from dkiscale.cohort.discover.selection import Selection
-from dkiscale.cohort.fitting.task import Settings
-from dkiscale.io.files.location import locate
+from dkiscale.cohort.fitting.planning import plan_cohort
+from dkiscale.cohort.ledger import records
+from dkiscale.io.files.paths import locate
 from dkiscale.ops.simulate import simulate
 from dkiscale.pipeline.jobs.simulate import write_scan
 

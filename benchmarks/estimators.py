@@ -26,7 +26,7 @@ import numpy as np
 from dipy.core.gradients import gradient_table
 from dipy.reconst.dki import DiffusionKurtosisModel
 
-from dkiscale.estimators.registry import ESTIMATORS
+from dkiscale.options.estimators import ESTIMATORS
 
 CHUNK_VOXELS = 18_000
 BATCHES = 20

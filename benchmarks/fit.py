@@ -30,12 +30,12 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst.dki import DiffusionKurtosisFit, DiffusionKurtosisModel
 
 import dkiscale as dk
-from dkiscale.base import defaults
 from dkiscale.base.types import Array
-from dkiscale.estimators.registry import ESTIMATORS
-from dkiscale.ops.open_scan import ScanFiles, check_scan
+from dkiscale.io.scan.files import ScanFiles
 from dkiscale.math.scheme import Scheme
 from dkiscale.ops.maps import _derive
+from dkiscale.ops.open_scan import check_scan
+from dkiscale.options.estimators import ESTIMATORS
 
 WLS = ("--estimator", "wls", "--workers", "1")
 DIPY_VOXELS = 10_000

@@ -27,7 +27,8 @@ from benchmarks.common import (
     run,
     standard_scan,
 )
-from dkiscale.io import convert, scan
+from dkiscale.io import scan
+from dkiscale.io.scan import convert
 
 CHECKS = (
     (scan, "check_scan"),  # It includes reading the headers, tables and mask.

@@ -23,7 +23,6 @@ from dipy.reconst.dki_micro import axonal_water_fraction, diffusion_components, 
 from dipy.reconst.dti import eig_from_lo_tri
 
 import dkiscale as dk
-from dkiscale.base import defaults
 from dkiscale.base.types import Array
 from dkiscale.maps.registry import BOTH_TENSORS
 from dkiscale.ops.maps import _derive, integrator_settings

@@ -7,9 +7,9 @@ import pandas as pd
 
 from dkiscale.io.store.format import read_manifest
 from dkiscale.io.store.reader import find_store
+from dkiscale.io.store.stored import StoredScan
 from dkiscale.report.cohort_page import cohort_page
 from dkiscale.report.quality import quality_measures
-from dkiscale.io.store.stored import StoredScan
 
 COHORT = 10_000
 

@@ -22,21 +22,25 @@ import numpy as np
 with atheris.instrument_imports(include=["dkiscale"]):
     from dkiscale.analysis.roi.lookup import read_names
     from dkiscale.base.errors import InputError, InputWarning
-    from dkiscale.base.reading import B_UNITS, LENGTH_RULES
-    from dkiscale.base.sizes import parse_size
+    from dkiscale.options.reading import B_UNITS, LENGTH_RULES
+
+    pass
     from dkiscale.clusters.queue_file import read_queue_file
-    from dkiscale.cohort.discover.source import discover
-    from dkiscale.cohort.files import Files
-    from dkiscale.cohort.participants import read_participants
     from dkiscale.cohort.discover.selection import Selection
-    from dkiscale.io.scan.checksum import file_checksum
+    from dkiscale.cohort.discover.source import discover
+    from dkiscale.cohort.participants import read_participants
+    from dkiscale.io.files.journal import Files
+    from dkiscale.io.files.paths import locate
     from dkiscale.io.gradients.reading import read_tables, world_scheme
+    from dkiscale.io.nifti.checksum import file_checksum
+    from dkiscale.io.nifti.header import open_image
     from dkiscale.io.nifti.images import onto_grid
-    from dkiscale.io.files.location import locate
-    from dkiscale.io.nifti.voxels import open_image, stream_voxels, verify_length
-    from dkiscale.io.scan.files import Reading
+    from dkiscale.io.nifti.voxels import stream_voxels, verify_length
+
+    pass
     from dkiscale.io.scan.sidecars import merge_sidecars
-    from dkiscale.io.storage import Folder
+
+    pass
     from dkiscale.io.store.format import read_manifest
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import settings
 
+from dkiscale.cohort.run import runner
+from dkiscale.cohort.run.process import Children
 from tests.support import files, model
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -23,3 +25,21 @@ def pytest_runtest_makereport(item, call):
 def scan_files(tmp_path):
     """A small noisy scan on disk, with a mask, in a folder whose name has a space."""
     return files.write_scan(tmp_path / "my scan", model.noisy_scan())
+
+
+class KeptChildren(Children):
+    def close(self, busy_too=True):
+        pass
+
+
+@pytest.fixture(scope="session")
+def kept_children():
+    children = KeptChildren()
+    yield children
+    Children.close(children)
+
+
+@pytest.fixture
+def warm(kept_children, monkeypatch):
+    """Runs in this process share their worker processes, each of which takes seconds to start."""
+    monkeypatch.setattr(runner, "Children", lambda: kept_children)

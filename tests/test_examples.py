@@ -11,8 +11,8 @@ from matplotlib import pyplot
 
 import dkiscale as dk
 from dkiscale.base.kernel_cache import KernelCache
-from dkiscale.estimators.registry import ESTIMATORS
 from dkiscale.maps.registry import MAPS
+from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.pipeline.jobs.simulate import write_scan
 from tests.support.files import ROOT, run
 

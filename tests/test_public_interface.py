@@ -7,8 +7,8 @@ from pathlib import Path
 import dkiscale as dk
 from dkiscale.cli.main import cli
 from dkiscale.cohort.names import REPORT, STORE, map_ending, output_key
-from dkiscale.io.nifti.output import file_name
 from dkiscale.pipeline.jobs.catalogue import catalogue
+from dkiscale.pipeline.names import file_name
 
 PROMISED = Path(__file__).with_name("public_interface.json")
 

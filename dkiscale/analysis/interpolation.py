@@ -17,14 +17,14 @@ def voxel_indices(shape: tuple[int, ...]) -> Array:
     return np.indices(shape, np.float64).reshape(3, -1).T
 
 
-def within(shape: tuple[int, ...], places: Array) -> Array:
+def is_inside(shape: tuple[int, ...], places: Array) -> Array:
     inside = (places >= -0.5) & (places < np.subtract(shape[:3], 0.5))
     return inside[:, 0] & inside[:, 1] & inside[:, 2]
 
 
 def nearest(image: Array, places: Array) -> Array:
     """0 beyond the image."""
-    inside = within(image.shape, places)
+    inside = is_inside(image.shape, places)
     values = np.zeros(len(places), image.dtype)
     values[inside] = image[tuple(np.floor(places[inside] + 0.5).astype(np.intp).T)]
     return values
@@ -57,5 +57,5 @@ class Field:
         places = apply_affine(np.linalg.inv(self.affine), points)
         moves = np.stack([linear(self.displacements[..., n], places) for n in range(3)], axis=1)
         if self.ends:
-            moves[~within(self.displacements.shape, places)] = 0
+            moves[~is_inside(self.displacements.shape, places)] = 0
         return points + moves

@@ -4,31 +4,26 @@ import glob
 import math
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import TypeVar
 
-import dask
 import xarray as xr
 
-from dkiscale.base.errors import InputError, warn
-from dkiscale.base.progress import progress_bar, show_progress
+from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
+from dkiscale.base.words import some_of
 from dkiscale.cohort import names
-from dkiscale.cohort.participants import PARTICIPANT, read_participants, scan_columns
-from dkiscale.cohort.open import finished_scans
+from dkiscale.cohort.ledger.pooling import finished_scans
 from dkiscale.cohort.ledger.status import State, is_cohort
-from dkiscale.cohort.ledger.summary import some_of
-from dkiscale.dataset.compute import compute, current_client, thread_count
-from dkiscale.io.files.location import Location, locate
+from dkiscale.cohort.participants import PARTICIPANT, read_participants, scan_columns
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate, on_disk
 from dkiscale.io.store.reader import open_store
 from dkiscale.report.scan_page import scan_name
 
-Result = TypeVar("Result")
 _FIELD = re.compile(r"\{(\w+)\}")
-_SCANS_PER_THREAD = 8
 
 
 @dataclass(frozen=True)
@@ -51,20 +46,20 @@ class Member:
             )
         return self.fields[field[1]]
 
-    def file(self, pattern: PathLike) -> Path:
+    def file(self, pattern: PathLike) -> OnDisk:
         """The one file that a pattern with {fields} and * names for this scan."""
-        if os.path.exists(pattern := os.path.expanduser(pattern)):
-            return Path(pattern)
+        if os.path.exists(pattern := on_disk(pattern)):
+            return pattern
         pieces = [_FIELD.sub(self._value, piece) for piece in str(pattern).split("*")]
         if len(pieces) == 1:
-            return Path(pieces[0])
+            return OnDisk(pieces[0])
         found = sorted(glob.glob("*".join(map(glob.escape, pieces))))
         if len(found) != 1:
             cause = f"several files match ({some_of(found)})" if found else "no file matches"
             raise InputError(
                 "bad-pattern", "*".join(pieces), f"{cause}.", "Name one file for each scan."
             )
-        return Path(found[0])
+        return OnDisk(found[0])
 
 
 def _fields(name: str, stem: str, facts: Mapping[str, str]) -> dict[str, str]:
@@ -83,7 +78,7 @@ def _as_written(fact: object) -> str:
 def _in_dataset(dataset: xr.Dataset) -> Iterator[Member]:
     if "scan" in dataset.coords and dataset["scan"].dims not in ((), ("scan",)):
         raise InputError(
-            "wrong-argument",
+            "bad-argument",
             "",
             "`scan` is no longer a dimension of this Dataset.",
             "Undo `swap_dims`.",
@@ -107,15 +102,14 @@ def _in_folder(out: Location) -> Iterator[Member]:
     for state in finished_scans(out, None):
         name, stem = state.entry.name, state.entry.stem
         facts = scan_columns(participants, stem, state.entry.columns)
-        store = f"{out}/{names.output_key(stem, names.STORE)}"
-        yield Member(name, _fields(name, stem, facts), partial(open_store, store), state)
+        yield Member(name, _fields(name, stem, facts), partial(open_store, str(state.store)), state)
 
 
 def members_of(source: xr.Dataset | PathLike) -> list[Member]:
     """The finished scans of a cohort's folder or Dataset; or the one of a store or Dataset."""
     if isinstance(source, xr.DataArray):
         raise InputError(
-            "wrong-argument",
+            "bad-argument",
             "",
             "Give a Dataset or a path, not a DataArray: the mask is needed too.",
         )
@@ -125,49 +119,3 @@ def members_of(source: xr.Dataset | PathLike) -> list[Member]:
     return list(
         _in_folder(locate(source)) if is_cohort(source) else _in_dataset(open_store(source))
     )
-
-
-def _attempt(job: Callable[[Member], Result], member: Member) -> Result | InputError:
-    try:
-        return job(member)
-    except InputError as error:
-        return error
-
-
-def _outcomes(
-    members: Sequence[Member], job: Callable[[Member], Result], label: str
-) -> Iterator[Result | InputError]:
-    client = current_client()
-    threads = sum(client.nthreads().values()) if client else thread_count()
-    size = _SCANS_PER_THREAD * max(threads, 1)
-    with progress_bar(label, len(members), counted=True) as bar:
-        for start in range(0, len(members), size):
-            batch = members[start : start + size]
-            tasks = [dask.delayed(partial(_attempt, job, member), pure=False)() for member in batch]
-            with show_progress(False):
-                results = compute(*tasks, label=label)
-            bar.update(len(batch))
-            yield from results
-
-
-def for_each(
-    members: Sequence[Member], job: Callable[[Member], Result], label: str, left_out: list[str]
-) -> Iterator[Result]:
-    """Run a job for each scan, a task each, on Dask's threads or client, and a batch at a time.
-
-    A scan that is refused stops no other: it is warned of, and added to `left_out`.
-    """
-    held: list[str] = []
-    worked = False
-    for member, outcome in zip(members, _outcomes(members, job, label), strict=True):
-        if isinstance(outcome, InputError):
-            left_out.append(member.name)
-            held.append(f"{member.name} was left out. {outcome}")
-        else:
-            worked = True
-            yield outcome
-        # Warnings wait for some scan to work, so that one slip is not reported for every scan.
-        while worked and held:
-            warn([], "scan-left-out", "", held.pop(0))
-    if held:
-        raise InputError("every-scan-refused", "", f"Every scan was refused. {held[0]}")

@@ -1,1 +1,1 @@
-"""Errors, flags, limits and numba settings."""
+"""Findings, flags, progress, and numba's settings."""

@@ -1,4 +1,4 @@
-"""Keeps BLAS to one thread, because Dask owns the cores."""
+"""Threads: Dask owns the cores, so BLAS is kept to one."""
 
 import os
 import sys
@@ -63,3 +63,10 @@ def one_thread() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _limits.close()
+
+
+def thread_count() -> int:
+    """How many threads this process may keep busy."""
+    import dask.system
+
+    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)

@@ -12,6 +12,8 @@ def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise InputError(
-            f"{purpose} needs the package {error.name}, which is not installed. In dkiscale's "
-            f"source folder, run: pip install '.[{extra}]'"
+            "missing-package",
+            "",
+            f"{purpose} needs the package {error.name}, which is not installed.",
+            f"In dkiscale's source folder, run: pip install '.[{extra}]'",
         ) from error

@@ -8,6 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 _shown = False
+_bars: list[Any] = []
 # Each is called whenever work advances, shown or not, so that a hang can be told from slowness.
 listeners: list[Callable[[], None]] = []
 
@@ -15,29 +16,6 @@ listeners: list[Callable[[], None]] = []
 def advance() -> None:
     for listener in listeners:
         listener()
-
-
-class _Bar(tqdm):
-    """A notice makes tqdm draw every bar, even one that is not yet due, and leave its line open."""
-
-    _drawn = False
-
-    def update(self, n: float | None = 1) -> Any:
-        advance()
-        return super().update(n)
-
-    def display(self, *where: Any, **named: Any) -> Any:
-        self._drawn = self._drawn or self.format_dict["elapsed"] >= self.delay
-        return self._drawn and super().display(*where, **named)
-
-    def clear(self, nolock: bool = False) -> None:
-        if self._drawn:
-            super().clear(nolock)
-
-    def close(self) -> None:
-        if self._drawn:
-            self.delay = 0.0
-        super().close()
 
 
 @contextmanager
@@ -50,11 +28,12 @@ def show_progress(shown: bool = True) -> Iterator[None]:
         _shown = before
 
 
-def progress_bar(label: str, total: int, counted: bool = False) -> "tqdm[Any]":
+@contextmanager
+def progress_bar(label: str, total: int, counted: bool = False) -> Iterator[Any]:
     """A bar that appears only once the work has proved long. In a log it updates rarely."""
     terminal = sys.stderr.isatty()
     count = "{n}/{total}{postfix}, " if counted else ""
-    return _Bar(
+    with tqdm(
         desc=label,
         total=total,
         disable=not _shown,
@@ -62,9 +41,18 @@ def progress_bar(label: str, total: int, counted: bool = False) -> "tqdm[Any]":
         mininterval=0.1 if terminal else 3.0,
         smoothing=0.02 if counted else 0.3,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| " + count + "{elapsed}, {remaining} left",
-    )
+    ) as bar:
+        _bars.append(bar)
+        try:
+            yield bar
+        finally:
+            _bars[:] = [other for other in _bars if other is not bar]
 
 
 def notice(message: str) -> None:
     if _shown:
-        tqdm.write(message, file=sys.stderr)
+        # tqdm.write would draw every bar, even one that is not yet due.
+        for bar in _bars:
+            if not bar.disable and bar.last_print_t >= bar.start_t + bar.delay:
+                bar.clear()
+        print(message, file=sys.stderr, flush=True)

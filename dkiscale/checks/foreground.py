@@ -9,8 +9,8 @@ import numpy as np
 from dkiscale.base.errors import InputError
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
-from dkiscale.dataset.bridge import map_chunks, take_image
 from dkiscale.checks.sample import Sample, bright_level, finite_mean
+from dkiscale.dataset.bridge import map_chunks, take_image
 
 # In a diffusion-weighted image tissue is evenly bright, and the scalp is dark.
 _WEIGHTED_SHARE, _FLUID_SHARE = 0.3, 0.4

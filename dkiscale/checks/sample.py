@@ -9,25 +9,12 @@ import dask.array as da
 import numpy as np
 
 from dkiscale.base.types import Array
+from dkiscale.dataset.chunking import sample_positions
 from dkiscale.math.scheme import Scheme
 
-_MOST_VOXELS, _LEAST_VOXELS, _MOST_VALUES = 4096, 512, 2**20
 # Background is darker than these shares of the brightest baseline and of typical solid tissue's.
 _SHARE_OF_BRIGHTEST, _SHARE_OF_SOLID = 0.15, 0.4
 _MOST_AVERAGED = 32
-
-
-def sample_positions(shape: tuple[int, ...]) -> Array:
-    """Rising places in a volume of an (i, j, k, volume) scan, with i fastest.
-
-    They depend on the shape alone, so neither mask nor chunk size changes a verdict.
-    """
-    voxels = math.prod(shape[:3])
-    count = min(_MOST_VOXELS, max(_LEAST_VOXELS, _MOST_VALUES // shape[3]))
-    if voxels <= count:
-        return np.arange(voxels)
-    # Steps of the golden ratio spread evenly, and never fall in with the length of a row.
-    return np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * voxels).astype(np.int64))
 
 
 def finite_mean(volumes: Array) -> Array:

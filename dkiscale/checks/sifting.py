@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dkiscale.base.errors import Findings
 from dkiscale.base.types import Array
+from dkiscale.checks.sample import sample_of
+from dkiscale.checks.stray_volumes import judge_volumes
 from dkiscale.dataset.gradients import presumed_baselines, undirected
 from dkiscale.dataset.grid import SPACE
 from dkiscale.dataset.provenance import JUDGED, record
-from dkiscale.checks.sample import sample_of
 from dkiscale.dataset.selection import only_volumes
-from dkiscale.checks.stray_volumes import judge_volumes
 from dkiscale.dataset.variables import scheme_coordinates, scheme_of
 
 # What a store's record says of such volumes, if they were converted without being judged.
@@ -36,9 +37,9 @@ def sifted(
     scheme, count = scheme_of(scan), scan.sizes["volume"]
     signal = scan["dwi"].transpose(*SPACE, "volume").data if signal is None else signal
     numbers = np.arange(count) if numbers is None else numbers
-    warnings: list[str] = []
+    findings = Findings()
     sample = sample_of(signal, scheme)
-    verdict = judge_volumes(sample, np.zeros(count, int), numbers, source, warnings)
-    if warnings:
+    verdict = judge_volumes(sample, np.zeros(count, int), numbers, source, findings)
+    if findings:
         scan = only_volumes(scan, verdict.kept).assign_coords(scheme_coordinates(verdict.scheme))
-    return record(scan, warnings).assign_attrs({JUDGED: True})
+    return record(scan, findings).assign_attrs({JUDGED: True})

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkiscale.base.errors import InputError, warn
-from dkiscale.base.problems import Problems
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
-from dkiscale.dataset.gradients import name_volumes
 from dkiscale.checks.sample import Sample, finite_mean
+from dkiscale.dataset.gradients import name_volumes
 from dkiscale.math.scheme import Scheme
 
 # Differences in intensity, as logarithms. 5% between shells shifts MK by about 20%.
@@ -90,7 +89,7 @@ def _refuse_masks(images: dict[int, Array], names: Sequence[str]) -> None:
 
 
 def series_factors(
-    sample: Sample, series: Array, names: Sequence[str], rescale: bool, warnings: list[str]
+    sample: Sample, series: Array, names: Sequence[str], rescale: bool, findings: Findings
 ) -> list[float]:
     """What to multiply each series by. `series` numbers each volume's own."""
     factors = [1.0] * len(names)
@@ -100,7 +99,7 @@ def series_factors(
     images = {n: finite_mean(baselines[series[volumes] == n]) for n in np.unique(series)}
     _refuse_masks(images, names)
     first = series[volumes[0]] if len(volumes) else series[0]
-    problems = Problems()
+    problems = Findings()
     for number in sorted(set(images) - {first}):
         name, ratio = names[number], ratio_of(images[number], images[first])
         if ratio is None:
@@ -113,8 +112,7 @@ def series_factors(
                     "Leave out --rescale.",
                 )
             else:
-                warn(
-                    warnings,
+                findings.warn(
                     "series-without-baseline",
                     name,
                     f"{unknown}.",
@@ -122,8 +120,7 @@ def series_factors(
                 )
             continue
         if ratio.spread > _UNLIKE:
-            warn(
-                warnings,
+            findings.warn(
                 "unlike-series",
                 name,
                 f"its baselines do not look like those of {names[first]}, at any scale.",
@@ -141,8 +138,7 @@ def series_factors(
                 f"Check that they share an echo time, then {remedy}",
             )
         elif ratio.exceeds(_SERIES_WARNED):
-            warn(
-                warnings,
+            findings.warn(
                 "series-gains-differ",
                 name,
                 f"{found}{names[first]}, which biases kurtosis.",
@@ -235,7 +231,7 @@ def _too_high_b(sample: Sample, series: Array) -> str | None:
 
 
 def check_signal(
-    sample: Sample, series: Array, numbers: Array, source: str, warnings: list[str]
+    sample: Sample, series: Array, numbers: Array, source: str, findings: Findings
 ) -> None:
     """`numbers` are the volumes' own, from before any was left out."""
     if sample.blank.all():
@@ -251,4 +247,4 @@ def check_signal(
     ):
         if found:
             cause, _, remedy = found.rpartition(". ")
-            warn(warnings, code, source, f"{cause}.", remedy)
+            findings.warn(code, source, f"{cause}.", remedy)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkiscale.base.errors import InputError, warn
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
-from dkiscale.dataset.gradients import name_volumes, presumed_baselines, undirected
 from dkiscale.checks.sample import Sample, bright_level, finite_mean
 from dkiscale.checks.signal import ratio_of
+from dkiscale.dataset.gradients import name_volumes, presumed_baselines, undirected
 from dkiscale.math.scheme import Scheme
 
 _LEAST_VOXELS, _MOST_VOXELS = 16, 1000
@@ -183,7 +183,7 @@ _WARNINGS = {
 
 
 def judge_volumes(
-    sample: Sample, series: Array, numbers: Array, source: str, warnings: list[str]
+    sample: Sample, series: Array, numbers: Array, source: str, findings: Findings
 ) -> Verdict:
     """`series` numbers each volume's own, and `numbers` are the volumes' as --exclude counts."""
     if sample.blank.all():
@@ -200,7 +200,7 @@ def judge_volumes(
         )
     for kind, (code, cause, remedy) in _WARNINGS.items():
         if len(found := numbers[kinds == kind]):
-            warn(warnings, code, source, cause.format(name_volumes(found, len(found))), remedy)
+            findings.warn(code, source, cause.format(name_volumes(found, len(found))), remedy)
     kept = np.flatnonzero((kinds == "") | (kinds == "baseline"))
     bvals = np.where(kinds == "baseline", 0.0, sample.scheme.bvals)
     return Verdict(kept, Scheme(bvals[kept], sample.scheme.directions[kept]))

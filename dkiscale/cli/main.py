@@ -69,8 +69,8 @@ def main() -> None:
     start_with_one_thread()
     # A queue ends a job with SIGTERM; treating it as Ctrl-C clears scratch away.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # So does closing the terminal, except under nohup. Windows has no such signal.
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+    # So does closing the terminal, except under nohup.
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
         signal.signal(signal.SIGHUP, signal.default_int_handler)
     # Importing makes millions of objects that live to the end, and searching them for cycles,
     # then and at exit, would take a tenth of a whole fit.

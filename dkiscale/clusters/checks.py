@@ -47,7 +47,12 @@ def check_versions(client: Any) -> None:
             places[f"The worker at {worker}"] = answer
         for place, answer in places.items():
             if (theirs := _describe(package, answer)) != ours:
-                raise InputError(f"{place} has {theirs}, but this is {ours}. {_SAME_SOFTWARE}")
+                raise InputError(
+                    "other-software",
+                    "",
+                    f"{place} has {theirs}, but this is {ours}.",
+                    _SAME_SOFTWARE,
+                )
 
 
 def _try_reading(place: Location) -> str | None:
@@ -111,6 +116,9 @@ def require_access(client: Any, read: Sequence[Location], write: Sequence[Locati
         for place in places:
             if fault := check(client, place):
                 raise InputError(
-                    f"{place}: {fault}. Use a file system that every node mounts at the same "
-                    "path, or an object store whose credentials are in the workers' environment."
+                    "no-shared-folder",
+                    place,
+                    f"{fault}.",
+                    "Use a file system that every node mounts at the same path, or an object "
+                    "store whose credentials are in the workers' environment.",
                 )

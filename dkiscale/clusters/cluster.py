@@ -33,7 +33,10 @@ class Cluster:
             return
         if self.client.status == "closed":
             raise WorkError(
-                "The Dask scheduler stopped answering. Start it, and run the command again."
+                "scheduler-lost",
+                "",
+                "The Dask scheduler stopped answering.",
+                "Start it, and run the command again.",
             )
         now = time.monotonic()
         if now - self._looked < _LOOK_SECONDS or self.client.status != "running":
@@ -49,8 +52,10 @@ class Cluster:
         if now - self._staffed > NO_WORKER_SECONDS:
             address = self.client.scheduler.address
             raise WorkError(
-                f"The scheduler at {address} has had no worker for {NO_WORKER_SECONDS:.0f} s. "
-                f"Start one with `dask worker {address}`, and run the command again."
+                "no-worker",
+                "",
+                f"The scheduler at {address} has had no worker for {NO_WORKER_SECONDS:.0f} s.",
+                f"Start one with `dask worker {address}`, and run the command again.",
             )
 
     def check_versions(self) -> None:

@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
 import dask
@@ -16,7 +15,8 @@ from dkiscale.base.progress import notice
 from dkiscale.clusters.closing import closing_quietly
 from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.resources import MEMORY_STEPS, Allocation, names_queue
-from dkiscale.dataset.compute import watched_by
+from dkiscale.dataset.compute import watchers
+from dkiscale.io.files.paths import on_disk
 from dkiscale.io.files.scratch import scratch_folder
 
 _CONNECT_SECONDS = 10
@@ -53,19 +53,24 @@ def _join(address: str, stack: ExitStack) -> Cluster:
 
     if ":" not in address:
         raise InputError(
-            f"--cluster {address}: not understood. Give threads, local, a scheduler's address "
-            "such as tcp://HOST:8786, or a job queue's .yaml file."
+            "bad-option",
+            "",
+            f"--cluster {address}: not understood.",
+            "Give threads, local, a scheduler's address such as tcp://HOST:8786, or a job "
+            "queue's .yaml file.",
         )
     tls = address.startswith("tls:")
     if tls and not dask.config.get("distributed.comm.tls.ca-file", None):
-        raise InputError(f"--cluster {address}: TLS is not set up. {_TLS_ADVICE}")
+        raise InputError("no-tls", "", f"--cluster {address}: TLS is not set up.", _TLS_ADVICE)
     try:
         client = Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         advice = _TLS_ADVICE if tls else "If it uses TLS, write tls:// before its address."
         raise InputError(
-            f"--cluster {address}: no Dask scheduler answers there ({error.__cause__ or error}). "
-            f"Check the address, or start one with `dask scheduler`. {advice}"
+            "no-scheduler",
+            "",
+            f"--cluster {address}: no Dask scheduler answers there ({error.__cause__ or error}).",
+            f"Check the address, or start one with `dask scheduler`. {advice}",
         ) from error
     cluster = Cluster(stack.enter_context(closing_quietly(client)))
     cluster.check_versions()  # A wait for workers would be wasted on the wrong scheduler.
@@ -82,7 +87,7 @@ def _start(allocation: Allocation, tasks: int, stack: ExitStack) -> Cluster:
         from dkiscale.clusters.job_queue import start_queue
         from dkiscale.clusters.queue_file import read_queue_file
 
-        queue = read_queue_file(Path(allocation.cluster))
+        queue = read_queue_file(on_disk(allocation.cluster).local)
         return start_queue(queue, allocation.most_cores, tasks, stack)
     return _join(allocation.cluster, stack)
 
@@ -107,14 +112,18 @@ def _losses_explained(cluster: Cluster) -> Iterator[None]:
         yield
     except KilledWorker as error:
         raise WorkError(
-            "One chunk killed every worker that tried it, most likely for want of memory. Give "
-            "the workers more, or lower --chunk-size."
+            "out-of-memory",
+            "",
+            "One chunk killed every worker that tried it, most likely for want of memory.",
+            "Give the workers more, or lower --chunk-size.",
         ) from error
     except (CancelledError, ClosedClientError, CommClosedError) as error:
         cluster.check()
         raise WorkError(
-            "Contact with the Dask scheduler was lost. Check that it is running, and run the "
-            "command again."
+            "scheduler-lost",
+            "",
+            "Contact with the Dask scheduler was lost.",
+            "Check that it is running, and run the command again.",
         ) from error
 
 
@@ -131,7 +140,9 @@ def use_cluster(allocation: Allocation, tasks: int = 1) -> Iterator[Cluster]:
             yield Cluster()
             return
         cluster = _start(allocation, tasks, stack)
-        with _losses_explained(cluster), watched_by(cluster.check):
+        watchers[cluster.client] = cluster.check
+        stack.callback(watchers.pop, cluster.client)
+        with _losses_explained(cluster):
             _wait_for_worker(cluster)
             cluster.check_versions()
             yield cluster

@@ -65,8 +65,11 @@ def most_jobs(queue: QueueFile, cores: int | None) -> int:
         return queue.settings.get("maximum-jobs", _MOST_JOBS)
     if cores < queue.settings["cores"]:
         raise InputError(
-            f"--workers {cores} is less than one job, which has {queue.settings['cores']} cores in "
-            f"{queue.path}. Allow more workers, or lower cores there."
+            "bad-option",
+            "",
+            f"--workers {cores} is less than one job, which has {queue.settings['cores']} cores "
+            f"in {queue.path}.",
+            "Allow more workers, or lower cores there.",
         )
     return cores // queue.settings["cores"]
 
@@ -102,8 +105,10 @@ def _start_scheduler(queue: QueueFile, security: Security) -> Any:
         )
     except RuntimeError as error:
         raise InputError(
-            f"{queue.path}: the scheduler cannot listen ({error}). Check interface and "
-            "scheduler-options."
+            "cannot-listen",
+            queue.path,
+            f"the scheduler cannot listen ({error}).",
+            "Check interface and scheduler-options.",
         ) from error
 
 

@@ -39,7 +39,7 @@ class Worker(NamedTuple):
 
 
 @dataclass
-class Job:
+class QueueJob:
     name: str
     handle: Any  # dask-jobqueue's
     log: Path
@@ -101,7 +101,7 @@ class Jobs:
     ) -> None:
         self.queue, self.client, self.most, self.make = queue, client, most, make
         self.expected = 0
-        self._jobs: list[Job] = []
+        self._jobs: list[QueueJob] = []
         self._names = (f"job-{number}" for number in itertools.count(1))
         self._limit = time_limit(queue)
         self._accepted = False
@@ -126,20 +126,22 @@ class Jobs:
             self._retire(job, now)
         if now - self._staffed > self.queue.settings.get("start-timeout", _START_SECONDS):
             raise WorkError(
-                f"{self.queue.path}: the queue started no worker in {now - self._staffed:.0f} s"
-                f"{self._state}. Ask for fewer cores, less memory or less time, choose another "
-                "queue, or raise start-timeout."
+                "no-worker",
+                self.queue.path,
+                f"the queue started no worker in {now - self._staffed:.0f} s{self._state}.",
+                "Ask for fewer cores, less memory or less time, choose another queue, or raise "
+                "start-timeout.",
             )
 
     def cancel_all(self) -> None:
         self._cancel(list(self._jobs))
 
-    def _cancel(self, jobs: list[Job]) -> None:
+    def _cancel(self, jobs: list[QueueJob]) -> None:
         for job in jobs:
             asyncio.run(job.handle.close())
             self._jobs.remove(job)
 
-    def _observe(self, job: Job, workers: list[Worker], now: float) -> None:
+    def _observe(self, job: QueueJob, workers: list[Worker], now: float) -> None:
         if job.workers and not workers:
             self._changed = self._ask_at = now
         job.workers = workers
@@ -178,7 +180,7 @@ class Jobs:
             if "PENDING" in state:
                 notice(f"Waiting for the queue{state}.")
 
-    def _false_start(self, job: Job, now: float, staffed: bool) -> None:
+    def _false_start(self, job: QueueJob, now: float, staffed: bool) -> None:
         self._false_starts += 1
         self._state = ""
         if self._false_starts < _FALSE_STARTS:
@@ -191,9 +193,11 @@ class Jobs:
         if not lines:
             evidence = f"They left no log, so perhaps the nodes cannot see {job.log.parent}."
         raise WorkError(
-            f"{self.queue.path}: {self._false_starts} jobs ended before their workers reached "
-            f"{self.client.scheduler.address}. Check python, job-script-prologue, interface and "
-            f"shared-temp-directory. {evidence}"
+            "no-worker",
+            self.queue.path,
+            f"{self._false_starts} jobs ended before their workers reached "
+            f"{self.client.scheduler.address}.",
+            f"Check python, job-script-prologue, interface and shared-temp-directory. {evidence}",
         )
 
     def _scale(self, tasks: int, now: float) -> None:
@@ -222,17 +226,19 @@ class Jobs:
             reason = " ".join(str(error).rpartition("stderr:")[2].split())
             if not self._accepted:
                 raise InputError(
-                    f"{self.queue.path}: {handle.submit_command} did not take a job ({reason}). "
-                    "Correct the file, and run dkiscale where jobs can be submitted."
+                    "job-refused",
+                    self.queue.path,
+                    f"{handle.submit_command} did not take a job ({reason}).",
+                    "Correct the file, and run dkiscale where jobs can be submitted.",
                 ) from error
             # A limit on one user's jobs, most likely, or a busy controller.
             self._state = f" (it takes no more jobs: {reason})"
             self._submit_at = now + _RESUBMIT_SECONDS
             return
-        self._jobs.append(Job(name, handle, log))
+        self._jobs.append(QueueJob(name, handle, log))
         self._accepted, self._changed, self._ask_at = True, now, now + 2
 
-    def _retire(self, job: Job, now: float) -> None:
+    def _retire(self, job: QueueJob, now: float) -> None:
         addresses = [worker.address for worker in job.workers]
         idle = self.client.run(_take_no_more, workers=addresses, on_error="ignore")
         heirs = any(other.workers and other.retire_at > now for other in self._jobs)

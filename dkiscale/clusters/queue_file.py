@@ -107,10 +107,14 @@ def _load(path: Path) -> Any:
         # As text, since YAML would read the time 10:00:00 as 36000, and the account 0123 as 83.
         return yaml.load(path.read_bytes(), Loader=yaml.BaseLoader)
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+        raise InputError(
+            "bad-queue-file", path, f"cannot be read ({error.strerror}).", "Check the path."
+        ) from error
     except yaml.YAMLError as error:
         fault = " ".join(str(error).split())
-        raise InputError(f"{path}: not valid YAML ({fault}). Correct it.") from error
+        raise InputError(
+            "bad-queue-file", path, f"not valid YAML ({fault}).", "Correct it."
+        ) from error
 
 
 def _section(path: Path) -> tuple[str, dict[str, Any]]:
@@ -125,8 +129,10 @@ def _section(path: Path) -> tuple[str, dict[str, Any]]:
         sections = {kind: s for kind, s in sections.items() if s.get("cores", "") not in _UNSET}
     if len(sections) != 1:
         raise InputError(
-            f"{path}: must describe exactly one queue, of {', '.join(_KEYS_OF_KIND)}. For example: "
-            f"{_EXAMPLE}"
+            "bad-queue-file",
+            path,
+            f"must describe exactly one queue, of {', '.join(_KEYS_OF_KIND)}.",
+            f"For example: {_EXAMPLE}",
         )
     return sections.popitem()
 
@@ -142,14 +148,22 @@ def read_queue_file(path: Path) -> QueueFile:
         if key not in known:
             near = difflib.get_close_matches(key, known, 1)
             hint = f"Did you mean {near[0]}?" if near else f"Use: {', '.join(sorted(known))}."
-            raise InputError(f"{path}: {spelling} is not a setting for {kind}. {hint}")
+            raise InputError(
+                "bad-queue-file", path, f"{spelling} is not a setting for {kind}.", hint
+            )
         try:
             settings[key] = _convert(kind, key, value)
         except ValueError as error:
-            raise InputError(f"{path}: {spelling} is {value!r}. Make it {error}.") from None
+            raise InputError(
+                "bad-queue-file", path, f"{spelling} is {value!r}.", f"Make it {error}."
+            ) from None
     if not {"cores", "memory"} <= settings.keys():
-        raise InputError(f"{path}: needs a job's cores and memory. For example: {_EXAMPLE}")
+        raise InputError(
+            "bad-queue-file", path, "needs a job's cores and memory.", f"For example: {_EXAMPLE}"
+        )
     # With a process to a core, a scan that crashes takes no other with it.
     if settings["cores"] % settings.setdefault("processes", settings["cores"]):
-        raise InputError(f"{path}: processes does not divide cores. Leave processes out.")
+        raise InputError(
+            "bad-queue-file", path, "processes does not divide cores.", "Leave processes out."
+        )
     return QueueFile(path, kind, settings)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from dask.system import CPU_COUNT
 
-from dkiscale.base import defaults
 from dkiscale.base.errors import InputError
-from dkiscale.base.sizes import format_size
+from dkiscale.base.words import format_size
 from dkiscale.dataset.chunking import LEAST_DEPTH
+from dkiscale.options.option import Options
+from dkiscale.options.resources import CHUNK_BYTES, RESOURCES
 
 # What a process holds before any data, with room to compile a kernel.
 PROCESS_BYTES = 420_000_000
@@ -20,22 +21,12 @@ MEMORY_STEPS = ("target", "spill", "pause")
 
 
 @dataclass(frozen=True)
-class Resources:
-    """What the user allows. None leaves the choice to dkiscale."""
-
-    cluster: str = "threads"
-    workers: int | None = None
-    memory: int | None = None
-    chunk_bytes: int | None = None
-    scratch: str | None = None
-
-
-@dataclass(frozen=True)
 class Allocation:
     cluster: str
     workers: int
     chunk_bytes: int
     worker_memory: int | None
+    scratch: str | None
     # With a job queue: the limit on its cores, while `workers` counts this process's threads.
     most_cores: int | None = None
 
@@ -52,7 +43,7 @@ def memory_needed(
 
 
 def allocate(
-    resources: Resources, stored_chunk: tuple[int, ...] | None = None, extra_chunks: int = 0
+    options: Options, stored_chunk: tuple[int, ...] | None = None, extra_chunks: int = 0
 ) -> Allocation:
     """Choose the workers and chunk size that the memory allows.
 
@@ -60,27 +51,34 @@ def allocate(
     `extra_chunks` is how many more than a plain fit each worker holds.
     CPU_COUNT honours affinity and container limits.
     """
+    resources = options.only(RESOURCES)
     cluster, memory = resources.cluster, resources.memory
     workers = resources.workers or CPU_COUNT
-    chunk = resources.chunk_bytes or defaults.CHUNK_BYTES
-    least = resources.chunk_bytes or _LEAST_CHUNK_BYTES
+    chunk = resources.chunk_size or CHUNK_BYTES
+    least = resources.chunk_size or _LEAST_CHUNK_BYTES
     if stored_chunk:
         chunk = least = 4 * math.prod(stored_chunk[:3]) * max(LEAST_DEPTH, stored_chunk[3])
     if cluster not in ("threads", "local"):
         # This process may be on a login node, and has only files to read and write.
-        return Allocation(cluster, min(workers, CPU_COUNT, 4), chunk, None, resources.workers)
+        return Allocation(
+            cluster, min(workers, CPU_COUNT, 4), chunk, None, resources.scratch, resources.workers
+        )
     if memory is None:
-        return Allocation(cluster, workers, chunk, None)
+        return Allocation(cluster, workers, chunk, None, resources.scratch)
 
     held = _CHUNKS_PER_WORKER + extra_chunks
     if (smallest := memory_needed(cluster, 1, least, held)) > memory:
         raise InputError(
+            "too-little-memory",
+            "",
             f"--memory {format_size(memory)} is too little: one worker with chunks of "
-            f"{format_size(least)} needs {format_size(smallest * 1.005)}. "
-            "Allow more memory, or use smaller chunks."
+            f"{format_size(least)} needs {format_size(smallest * 1.005)}.",
+            "Allow more memory, or use smaller chunks.",
         )
     while memory_needed(cluster, workers, least, held) > memory:
         workers -= 1
     spare = memory - memory_needed(cluster, workers, 0, held)
     chunk = min(chunk, spare // (workers * held))
-    return Allocation(cluster, workers, chunk, (memory - PROCESS_BYTES) // workers)
+    return Allocation(
+        cluster, workers, chunk, (memory - PROCESS_BYTES) // workers, resources.scratch
+    )

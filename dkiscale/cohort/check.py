@@ -10,19 +10,22 @@ from typing import Any
 import numpy as np
 
 from dkiscale.base.errors import InputError, InputWarning
-from dkiscale.base.sizes import format_size
 from dkiscale.base.types import PathLike
-from dkiscale.cohort.files import each
-from dkiscale.cohort.fitting.planning import plan_cohort, share_of
+from dkiscale.base.words import count_of, format_size
 from dkiscale.cohort.discover.protocols import protocol_of
 from dkiscale.cohort.discover.scans import Scan
 from dkiscale.cohort.discover.selection import Selection
-from dkiscale.cohort.fitting.task import Settings
-from dkiscale.cohort.ledger.summary import count_of, protocol_warning
-from dkiscale.cohort.run.update import open_scan
-from dkiscale.io.files.location import is_url, locate
+from dkiscale.cohort.discover.source import discover
+from dkiscale.cohort.fitting.planning import fit_task, plan_cohort
+from dkiscale.cohort.fitting.task import FitTask, open_scan
+from dkiscale.cohort.ledger.summary import protocol_warning
+from dkiscale.cohort.run.cohort import share_of
+from dkiscale.cohort.run.departures import Planned
+from dkiscale.io.files.location import Memo, each
+from dkiscale.io.files.paths import locate
 from dkiscale.io.files.scratch import scratch_folder
-from dkiscale.pipeline.fetch import Mirror
+from dkiscale.options.cohort import cohort_options
+from dkiscale.options.option import Options
 
 # Opening a scan's headers and mask takes tens of milliseconds, so of many only some are opened.
 _OPENED, _DOWNLOADED = 100, 5
@@ -45,36 +48,40 @@ def is_cohort_source(path: str) -> bool:
     )
 
 
-def _sizes(voxels: int, shape: tuple[int, ...], settings: Settings) -> dict[str, float]:
-    values = sum(3 if entry.dims else 1 for entry in settings.recipe.chosen_maps())
+def _sizes(voxels: int, shape: tuple[int, ...], task: FitTask) -> dict[str, float]:
+    values = sum(3 if entry.dims else 1 for entry in task.recipe.chosen_maps())
     signal = 4 * math.prod(shape)
-    zarr = 4 * voxels * (_STORED_VALUES + values) * _ZARR_SHARE + signal * settings.recipe.keep_dwi
+    zarr = 4 * voxels * (_STORED_VALUES + values) * _ZARR_SHARE + signal * task.settings.keep_dwi
     nifti = 4 * voxels * values * _NIFTI_SHARE
     return {"nifti": nifti, "zarr": zarr + _FIXED_BYTES, "scratch": signal + 2 * zarr + nifti}
 
 
-def _open(scan: Scan, settings: Settings, row: dict[str, Any]) -> dict[str, float] | None:
+def _open(scan: Scan, task: FitTask, row: dict[str, Any]) -> dict[str, float] | None:
     """Note in `row` what opening the scan shows, and return the bytes that it needs."""
     with scratch_folder(None) as folder, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        mirror, sizes = Mirror(folder / "copies"), None
+        sizes = None
         try:
-            source, _ = open_scan(scan, settings, mirror)
+            source, _ = open_scan(scan, task.settings, Memo(folder))
             mask, shape = source.checked.mask, source.grid.shape
             voxels = math.prod(shape) if mask is None else int(np.count_nonzero(mask))
-            sizes = _sizes(voxels, (*shape, len(source.scheme.bvals)), settings)
+            sizes = _sizes(voxels, (*shape, len(source.scheme.bvals)), task)
         except (InputError, OSError) as error:
-            row.update(plan="refuse", reason=mirror.with_urls(str(error)))
-        row.update(opened=True, warnings=[mirror.with_urls(str(w.message)) for w in caught])
+            row.update(plan="refuse", reason=str(error))
+        row.update(opened=True, warnings=[str(w.message) for w in caught])
     return sizes
 
 
-def _row(scan: Scan) -> dict[str, Any]:
+def _row(item: Planned) -> dict[str, Any]:
+    entry = item.entry
+    scan: Scan = item.scan or Scan(
+        entry.name, entry.stem, skipped=entry.skipped, problem=entry.problem
+    )
     protocols = [protocol_of(series) for series in scan.series]
     return {
         "scan": scan.name,
         "plan": "skip" if scan.skipped else "refuse" if scan.problem else "fit",
-        "reason": scan.skipped or scan.problem,
+        "reason": scan.skipped or str(scan.problem or ""),
         "series": [
             {"dwi": s.dwi, "bval": s.bval, "bvec": s.bvec, "grad": s.grad} for s in scan.series
         ],
@@ -96,14 +103,16 @@ def _sample(kinds: Sequence[Any], count: int) -> list[int]:
 
 
 def check_cohort(
-    source: PathLike, selection: Selection, settings: Settings, open_all: bool = False
+    source: PathLike, selection: Selection, options: Options, open_all: bool = False
 ) -> dict[str, Any]:
     """A report that suits JSON."""
-    cohort, planned = plan_cohort(source, selection, settings)
-    mine = sorted(share_of(planned, selection), key=lambda item: item.scan.stem)
-    remote = any(is_url(series.dwi) for item in mine[:100] for series in item.scan.series)
-    rows = list(each(_row, [item.scan for item in mine], remote))
-    work = [(item, row) for item, row in zip(mine, rows, strict=True) if item.scan.series]
+    cohort = discover(source, selection, memo := Memo())
+    task = fit_task(locate("."), cohort.source, options.only(cohort_options()))
+    planned = plan_cohort(cohort, task, memo)
+    mine = sorted(share_of(planned, selection), key=lambda item: item.entry.stem)
+    home = locate(next((item.scan.series[0].dwi for item in mine if item.scan), cohort.source))
+    rows, remote = list(each(_row, mine, home)), home.local is None
+    work = [(item, row) for item, row in zip(mine, rows, strict=True) if item.scan]
     kinds = [
         (row["protocol"], bool(row["mask"]), all(i.seen.size > 0 for i in item.inputs.values()))
         for item, row in work
@@ -112,7 +121,7 @@ def check_cohort(
     measured = defaultdict(list)
     for number in _sample(kinds, max(1, count)):
         item, row = work[number]
-        if sizes := _open(item.scan, settings, row):
+        if sizes := _open(item.scan, task, row):
             measured[kinds[number]].append(sizes)
     every = list(itertools.chain(*measured.values()))
     fitted = Counter(kinds[n] for n, (_, row) in enumerate(work) if row["plan"] == "fit")
@@ -126,7 +135,7 @@ def check_cohort(
         "scans": rows,
         **disk,
         "scratch_bytes": round(max((sizes["scratch"] for sizes in every), default=0)),
-        "warnings": [*cohort.warnings, *protocol_warning(protocols)],
+        "warnings": [*map(str, (*cohort.findings, *protocol_warning(protocols)))],
     }
 
 
@@ -138,7 +147,7 @@ def _lines(row: dict[str, Any]) -> list[str]:
     return "".join(lines).replace("\n", "\n" + " " * 7).splitlines()
 
 
-def as_text(report: dict[str, Any]) -> str:
+def describe_plan(report: dict[str, Any]) -> str:
     rows = report["scans"]
     refused = [row for row in rows if row["plan"] == "refuse"]
     shown = rows if len(rows) <= _LISTED else [*rows[:10], *refused[:_LISTED]]

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from dkiscale.base.errors import InputError
 from dkiscale.base.version import VERSION
 from dkiscale.cohort.sidecars import DESCRIPTION, LINKS, uri_of, with_links
-from dkiscale.io.files.location import Location, locate
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate
 
 # The names of diffusion models' outputs follow BEP016, a draft that the validator lacks.
 _IGNORED = """\
@@ -28,10 +29,12 @@ records/     How each scan was made. Without its record, a scan is fitted again.
 """
 
 
-def _check_ours(description: Location) -> None:
+def check_derivative(out: Location) -> None:
+    out.check_service()
+    description = out / DESCRIPTION
     try:
         ours = json.loads(description.read_bytes())["GeneratedBy"][0]["Name"] == "dkiscale"
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         return
     except (ValueError, LookupError, RecursionError, TypeError):
         ours = False
@@ -47,7 +50,6 @@ def _check_ours(description: Location) -> None:
 def start_derivative(out: Location, source: str, files: Iterable[str]) -> None:
     """`files` are those that the sidecars will name."""
     file, place = out / DESCRIPTION, locate(source)
-    _check_ours(file)
     # Users add authors and a licence to these, so they are written once. Only links are added.
     description: dict[str, object] = {
         "Name": "Diffusion kurtosis maps",

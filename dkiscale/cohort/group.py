@@ -2,26 +2,43 @@
 
 import contextlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from dkiscale.base.errors import InputError, warn
 from dkiscale.base.types import PathLike
+from dkiscale.base.words import some_of
 from dkiscale.cohort import names
+from dkiscale.cohort.discover.selection import Selection
+from dkiscale.cohort.ledger.documents import RECORDS
+from dkiscale.cohort.ledger.plans import PLANS
+from dkiscale.cohort.ledger.pooling import pooled
+from dkiscale.cohort.ledger.remembered import read_remembered
+from dkiscale.cohort.ledger.status import DONE, SKIPPED, State, Survey, find_output
+from dkiscale.cohort.ledger.status_table import refresh_status
+from dkiscale.cohort.ledger.summary import warn_of_differences
 from dkiscale.cohort.participants import (
     PARTICIPANT,
     copy_participants,
     read_participants,
     scan_columns,
 )
-from dkiscale.cohort.discover.selection import Selection
-from dkiscale.cohort.fitting.task import REPORT, ZARR
-from dkiscale.cohort.ledger.status import DONE, State, find_output, refresh_status
-from dkiscale.cohort.ledger.summary import cohort_warnings, some_of
-from dkiscale.io.files.location import Location, locate
-from dkiscale.io.tables import format_table, means_missing
+from dkiscale.cohort.run.departures import decide_departures
+from dkiscale.dataset.provenance import without_folders
+from dkiscale.io.files.checksum import Seen, whole_checksum
+from dkiscale.io.files.journal import Files
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate
+from dkiscale.io.tables import format_table, means_missing, read_table
+from dkiscale.options.cohort import REPORT, ZARR
+from dkiscale.pipeline.names import REPORT_NAME
+from dkiscale.pipeline.receipts import hidden_receipt, is_first_release_page
+from dkiscale.pipeline.save import save
 
+_INDEX, _SUMMARY = "index.tsv", "summary.tsv"
+_COPYING_NS = 2 * 10**9  # Copying a folder gives its files times this far apart, in any order.
 _FIRST = ("scan", PARTICIPANT, "status", "reason")
 _FILES = ("store", "report", "log", "labels")
 
@@ -56,7 +73,7 @@ def describe_scans(out: Location, states: Sequence[State]) -> pd.DataFrame:
     rows = (cells for sessions in participants.values() for cells in sessions.values())
     if unlisted and any(any(cells.values()) for cells in rows):
         cause = f"{out}/participants.tsv has no values for {some_of(sorted(set(unlisted)))}."
-        warn([], "participant-not-listed", "", cause)
+        warn("participant-not-listed", "", cause)
     table = pd.DataFrame(own, columns=None if own else ["scan", PARTICIPANT])
     for name, cells in pd.DataFrame(given, dtype=object).items():
         table[name if name not in table else f"{name}_given"] = _typed(cells)
@@ -76,7 +93,7 @@ def _table(out: Location, states: Sequence[State]) -> pd.DataFrame:
                 "report": names.output_key(stem, names.REPORT) * (REPORT in kinds),
                 "labels": state.entry.columns.get("labels", ""),
                 "protocol": record.protocol if record else "",
-                "warnings": len(record.warnings) if record else 0,
+                "warnings": len(record.findings) if record else 0,
                 **(record.summary if record else {}),
             }
         )
@@ -108,7 +125,7 @@ def _index_row(state: State) -> dict[str, Any]:
 
 def _labelled(states: list[State], selection: Selection, out: Location) -> list[State]:
     """A filter file is not applied: it may speak of entities that outputs' names have dropped."""
-    labels = Selection(selection.participant_label, selection.session_label)
+    labels = Selection(participant_label=selection.subjects, session_label=selection.sessions)
     if not labels.limits:
         return states
     chosen = [s for s in states if labels.takes(labels.entities(s.entry.name, s.entry.stem))]
@@ -119,22 +136,60 @@ def _labelled(states: list[State], selection: Selection, out: Location) -> list[
     return chosen
 
 
-def run_group(source: PathLike, destination: PathLike, selection: Selection) -> list[State]:
+def _first_release_tables(out: Location) -> Files:
+    """It left no receipt for them, but each agrees with the index that was written with it."""
+    present, ours = out.children(), []
+    with contextlib.suppress(OSError, InputError):
+        index = read_table((out / _INDEX).read_bytes(), _INDEX, ["scan", "prefix", "fingerprint"])
+        ours.append(_INDEX)
+        ours += [REPORT_NAME] * (
+            REPORT_NAME in present and is_first_release_page(out / REPORT_NAME)
+        )
+        summary = read_table((out / _SUMMARY).read_bytes(), _SUMMARY, ["scan", "protocol"])
+        # It was written just before the page, so a later change shows.
+        untouched = present[_SUMMARY].mtime_ns <= present[REPORT_NAME].mtime_ns + _COPYING_NS
+        same = [row.cells["scan"] for row in summary] == [row.cells["scan"] for row in index]
+        ours += [_SUMMARY] * (same and untouched)
+    return {name: Seen.of(present[name], whole_checksum(out / name)) for name in ours}
+
+
+def run_group(
+    source: PathLike, destination: PathLike, selection: Selection, missing: str | None = None
+) -> list[State]:
     """Write index.tsv, summary.tsv and report.html from the records alone."""
     from dkiscale.report.cohort_page import cohort_page
 
     out, dataset = find_output(destination), locate(source)
-    states = _labelled(refresh_status(out), selection, out)
-    done = [state for state in states if state.status == DONE]
-    if not dataset.exists():
-        raise InputError("missing-file", dataset, "no such folder or table.", "Check the path.")
-    copy_participants(out, dataset, {state.entry.stem.split("_")[0] for state in done})
-    table = _table(out, states)
-    first = ["scan", PARTICIPANT]
-    (out / "index.tsv").write_bytes(format_table(list(map(_index_row, done)), first))
-    summary = table[table["status"] == DONE].drop(columns=[*_FIRST[2:], *_FILES])
-    (out / "summary.tsv").write_bytes(format_table(summary.to_dict("records"), first))
-    (out / "report.html").write_bytes(cohort_page(table[table["status"] != "skipped"]).encode())
-    for message in cohort_warnings(states):
-        warn([], "scans-differ", "", message)
+    sources = read_remembered(out).sources
+    if str(dataset) not in sources and not dataset.exists():  # Its own may have been archived.
+        raise InputError("no-such-file", dataset, "no such folder or table.", "Check the path.")
+    receipt = hidden_receipt(out / RECORDS, REPORT_NAME)
+    if not receipt.file.exists():
+        receipt = receipt._replace(read=partial(_first_release_tables, out))
+    with save(out, [_INDEX, _SUMMARY, REPORT_NAME], True, receipt=receipt) as saving:
+        if missing:
+            decide_departures(out, missing)
+        everything = Survey(out).everything()
+        states = _labelled(everything, selection, out)
+        done = pooled(out, states)
+        with contextlib.suppress(OSError):
+            copy_participants(
+                out, dataset, {s.entry.stem for s in everything if s.status != SKIPPED}
+            )
+        table, first = _table(out, states), ["scan", PARTICIPANT]
+        summary = table[table["status"] == DONE].drop(columns=[*_FIRST[2:], *_FILES])
+        shown = table[table["status"] != SKIPPED]
+        files = [state.failure.file for state in states if state.failure]
+        reasons = without_folders(
+            shown["reason"].tolist(), [*files, *sources, f"{out}/"], str(dataset)
+        )
+        (saving.stage / _INDEX).write_bytes(format_table(list(map(_index_row, done)), first))
+        (saving.stage / _SUMMARY).write_bytes(format_table(summary.to_dict("records"), first))
+        (saving.stage / REPORT_NAME).write_bytes(cohort_page(shown.assign(reason=reasons)).encode())
+        saving.sources = [
+            out / "participants.tsv",
+            *(out / PLANS / n for n in (out / PLANS).names()[:9]),
+        ]
+    refresh_status(out, everything)
+    warn_of_differences(states)
     return states

@@ -8,7 +8,6 @@ STORE = "dwimap.zarr.zip"
 REPORT = "report.html"
 _ENTITY = re.compile(r"([a-zA-Z0-9]+)-([^_/\\.]+)")
 _STEM = re.compile(r"sub-[a-zA-Z0-9+]+(_[a-z]+-[a-zA-Z0-9+]+)*")
-_OUTPUT = re.compile(r"param-\w+_dwimap\.(nii\.gz|json)|dwimap\.zarr\.zip|report\.html")
 _WHOLE_FLOAT = re.compile(r"(?<![^-_])(\d+)[.,]0+(?![^_])")
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?e\+(\d+)", re.IGNORECASE)
 _FLOAT_DIGITS = 15
@@ -89,12 +88,6 @@ def output_key(stem: str, ending: str) -> str:
 def map_ending(variable: str, extension: str = "nii.gz") -> str:
     label = "flags" if variable == "fit_flags" else variable.replace("_", "")
     return f"param-{label}_dwimap.{extension}"
-
-
-def is_output(name: str, stem: str) -> bool:
-    """Whether a run, with any options, could have written this file for this scan."""
-    start = output_name(stem, "")
-    return name.startswith(start) and bool(_OUTPUT.fullmatch(name, len(start)))
 
 
 def log_key(stem: str) -> str:

@@ -12,19 +12,22 @@ import xarray as xr
 
 from dkiscale.base.errors import InputError, warn
 from dkiscale.base.types import Array, PathLike
-from dkiscale.cohort import names
-from dkiscale.cohort.ledger.records import Record, Seen, digest
-from dkiscale.cohort.fitting.task import ZARR
-from dkiscale.cohort.ledger.status import DONE, SKIPPED, State, Survey, find_output
-from dkiscale.cohort.ledger.summary import count_of, left_over_warning, some_of
+from dkiscale.base.words import some_of
+from dkiscale.cohort.fitting.task import differing
 from dkiscale.cohort.group import describe_scans
+from dkiscale.cohort.ledger.documents import digest
+from dkiscale.cohort.ledger.pooling import finished_scans
+from dkiscale.cohort.ledger.records import Record
+from dkiscale.cohort.ledger.status import find_output
 from dkiscale.dataset.grid import Grid
-from dkiscale.io.files.location import Location, locate
+from dkiscale.io.files.archive import InZip
+from dkiscale.io.files.checksum import Seen
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate
 from dkiscale.io.store.arrays import StoredArray, read_chunk
 from dkiscale.io.store.format import Manifest, read_manifest
 from dkiscale.io.store.reader import dataset_from
-from dkiscale.io.files.archive import Zipped
-from dkiscale.ops.fit_variables import DIRECTION
+from dkiscale.options.estimators import DIRECTION
 
 # These follow each scan's own gradient table, so one scan's would not describe another.
 _OWN_DIMENSIONS = {"volume", DIRECTION}
@@ -32,11 +35,13 @@ _GRIDS_NAMED = 5
 
 
 @lru_cache(maxsize=4)
-def _open(store: str, seen: Seen) -> tuple[Zipped, Manifest]:
+def _open(store: str, seen: Seen) -> tuple[Location, Manifest]:
     """Tasks on one scan tend to run together."""
-    storage = Zipped(locate(store))
+    storage = InZip(locate(store))
     if Seen.of(storage.file.stat()).size != seen.size:
-        raise InputError(f"{store}: has changed since the cohort was opened. Open it again.")
+        raise InputError(
+            "store-changed", store, "has changed since the cohort was opened.", "Open it again."
+        )
     return storage, read_manifest(storage)
 
 
@@ -46,8 +51,10 @@ def _read_block(stores: Array, *numbers: Array, like: StoredArray) -> Array:
     array = manifest.arrays[like.name]
     if array.shape != like.shape:
         raise InputError(
-            f"{stores.item()[0]}: its `{like.name}` has shape {array.shape}, but the first scan's "
-            f"has {like.shape}. Run all the scans alike, or choose some with `scans=`."
+            "scans-differ",
+            stores.item()[0],
+            f"its `{like.name}` has shape {array.shape}, but the first scan's has {like.shape}.",
+            "Run all the scans alike, or choose some with `scans=`.",
         )
     wanted = like.region(tuple(number.item() for number in numbers))
     block = np.empty([part.stop - part.start for part in wanted], like.dtype, order="F")
@@ -102,48 +109,29 @@ def _check_one_grid(out: Location, records: Sequence[Record]) -> None:
         lines = [f"  {some_of(scans, 10)}: {grid}" for grid, scans in groups]
         lines += [f"  {some_of(others, 10)}: other grids"] * bool(others)
         raise InputError(
-            "\n".join(
-                [f"{out}: its scans are on different grids, so they cannot be stacked.", *lines]
-            )
-            + "\nResample them to a template with `dkiscale resample`, choose some with "
-            "`scans=`, or compare regions with `dkiscale roi`."
+            "grid-mismatch",
+            out,
+            "\n".join(["its scans are on different grids, so they cannot be stacked.", *lines, ""]),
+            "Resample them to a template with `dkiscale resample`, choose some with "
+            "`scans=`, or compare regions with `dkiscale roi`.",
         )
-
-
-def finished_scans(out: Location, scans: str | Iterable[str] | None) -> list[State]:
-    """The named scans, or all that are done. Each has a store."""
-    states = [state for state in Survey(out).everything() if state.status != SKIPPED]
-    if scans is not None:
-        known = {key: s for s in states if s.status == DONE for key in (s.entry.stem, s.entry.name)}
-        given: Any = scans if isinstance(scans, str | xr.DataArray) else list(scans)
-        chosen = list(dict.fromkeys(map(str, np.ravel(given))))
-        if not chosen:
-            raise InputError(f"{out}: `scans` names no scan. Name some, or leave it out for all.")
-        if unknown := [name for name in chosen if name not in known]:
-            raise InputError(f"{out}: has no finished scan {some_of(unknown)}. See status.tsv.")
-        states = [known[name] for name in chosen]
-    unfinished = [state.entry.name for state in states if state.status != DONE]
-    if 0 < len(unfinished) < len(states):
-        warn([], f"{out}: {count_of(len(unfinished))} not done, left out: {some_of(unfinished)}.")
-    done = [state for state in states if state.status == DONE]
-    if not done:
-        raise InputError(f"{out}: no scan is done. See `dkiscale status`.")
-    for message in left_over_warning(done) if scans is None else ():
-        warn([], message)
-    if bare := [s.entry.name for s in done if s.record and ZARR not in s.record.kinds]:
-        raise InputError(
-            f"{out}: there is no store for {some_of(bare)}. Run the cohort again with "
-            "--outputs both."
-        )
-    return done
 
 
 def _check_alike(out: Location, records: Sequence[Record]) -> None:
     _check_one_grid(out, records)
     first = records[0]
-    options = {**first.options, "mask": None}
-    if odd := [record.scan for record in records if {**record.options, "mask": None} != options]:
-        warn([], f"{out}: {some_of(odd)} had other options than {first.scan}. Run them all alike.")
+    mine = {**first.options, "mask": None}
+    if odd := [
+        r.scan
+        for r in records
+        if differing(mine, {**r.options, "mask": None}) - {"keep_dwi", "template"}
+    ]:
+        warn(
+            "options-differ",
+            out,
+            f"{some_of(odd)} had other options than {first.scan}.",
+            "Run them all alike.",
+        )
 
 
 def open_cohort(path: PathLike, scans: str | Iterable[str] | None = None) -> xr.Dataset:
@@ -162,9 +150,8 @@ def open_cohort(path: PathLike, scans: str | Iterable[str] | None = None) -> xr.
     _check_alike(out, records)
 
     stores = np.empty(len(records), object)
-    for number, record in enumerate(records):
-        store = f"{out}/{names.output_key(record.stem, names.STORE)}"
-        stores[number] = store, next(iter(record.files.values()))
+    for number, (state, record) in enumerate(zip(states, records, strict=True)):
+        stores[number] = str(state.store), next(iter(record.files.values()))
     storage, manifest = _open(*stores[0])
     first = dataset_from(storage, manifest)
     everywhere = set.intersection(*(set(record.images) for record in records))

@@ -86,7 +86,7 @@ def _updated(kept: dict[str, Cells], given: dict[str, Cells]) -> dict[str, Cells
     return rows
 
 
-def copy_participants(out: Location, dataset: Location, subjects: Iterable[str]) -> None:
+def copy_participants(out: Location, dataset: Location, stems: Iterable[str]) -> None:
     """Bring along the participants.tsv in a dataset's folder or beside its table, if there is one.
 
     Rows and columns that the user added to the copy stay.
@@ -99,7 +99,7 @@ def copy_participants(out: Location, dataset: Location, subjects: Iterable[str])
     rows = read_participants(copy)
     for subject, given in read_participants(source, of_table).items():
         rows[subject] = _updated(rows.get(subject, {}), given)
-    rows |= {subject: {"": {}} for subject in subjects if subject not in rows}
+    rows |= {subject: {"": {}} for stem in stems if (subject := stem.split("_")[0]) not in rows}
     table = [{PARTICIPANT: name, **cells} for name in sorted(rows) for cells in rows[name].values()]
     _write_if_changed(copy, format_table(table, [PARTICIPANT]))
     if (sidecar := source.parent / "participants.json").exists():

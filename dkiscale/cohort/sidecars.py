@@ -10,9 +10,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 from urllib.parse import quote
 
-from dkiscale.cohort.names import entities_of
 from dkiscale.cohort.ledger.records import Record
-from dkiscale.io.files.location import Location, is_url
+from dkiscale.cohort.names import entities_of
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import is_url
 from dkiscale.io.store.stored import StoredScan
 
 DESCRIPTION, LINKS = "dataset_description.json", "DatasetLinks"

@@ -14,6 +14,7 @@ from dkiscale.base.types import Array
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.grid import SPACE
 from dkiscale.dataset.halos import Reach, chunk_ranges, with_halos
+from dkiscale.dataset.masks import gather, scatter
 from dkiscale.dataset.variables import COMPONENTS, Variable
 
 VoxelKernel = Callable[[dict[str, Array]], Mapping[str, Array]]
@@ -96,25 +97,6 @@ def take_image(
     )
 
 
-def gather(block: Array, voxels: Array) -> Array:
-    """(i, j, k, ...) to C-ordered (..., voxel). Blocks in NIfTI's order are read in sequence."""
-    trailing = block.shape[3:]
-    rows = block.transpose(*range(3, block.ndim), 2, 1, 0).reshape(*trailing, -1)
-    return np.take(rows, voxels, axis=-1, mode="clip")
-
-
-def scatter(values: Array, voxels: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """The reverse of `gather`. Other voxels are NaN, or 0 where the type has no NaN."""
-    trailing = values.shape[:-1]
-    fill = np.nan if np.dtype(dtype).kind == "f" else 0
-    rows = np.full((math.prod(trailing), math.prod(shape)), fill, dtype)
-    for row, found in zip(rows, values.reshape(len(rows), len(voxels)), strict=True):
-        row[voxels] = found
-    count = len(trailing)
-    block = rows.reshape(*trailing, *shape[::-1])
-    return block.transpose(count + 2, count + 1, count, *range(count))
-
-
 def run_on_voxels(
     blocks: dict[str, Array], index: tuple[int, ...], kernel: VoxelKernel, dtypes: Mapping[str, Any]
 ) -> dict[str, Array]:
@@ -188,17 +170,18 @@ def map_images(
     outputs: Sequence[Variable],
     label: str,
     reaches: Sequence[Reach] | None = None,
+    sizes: Mapping[str, int] | None = None,
 ) -> xr.Dataset:
     """Lazily apply a kernel that needs a voxel's neighbours, and add its outputs to the Dataset.
 
     The kernel works in NIfTI's order: it takes (..., k, j, i) blocks by name and the chunk's
     ranges along k, j and i, and returns blocks for those ranges. `arrays` are aligned, or are a
-    single block that every chunk gets. With `reaches` along k, j and i, the first has a halo.
+    single block that every chunk gets. With `reaches` along i, j and k, the first has a halo.
     """
     first, leader = next(iter(arrays.items()))
     chunks, dtypes = leader.chunks[:3], output_types([leader], outputs)
     if reaches is not None:
-        arrays = {**arrays, first: with_halos(leader, reaches[::-1])}
-    parts = [chunk_ranges(sizes) for sizes in chunks]
+        arrays = {**arrays, first: with_halos(leader, reaches)}
+    parts = list(map(chunk_ranges, chunks))
     run = partial(_run_images, kernel=kernel, parts=parts, dtypes=dtypes)
-    return add_images(dataset, map_chunks(run, arrays, label), outputs, dtypes, chunks)
+    return add_images(dataset, map_chunks(run, arrays, label), outputs, dtypes, chunks, sizes)

@@ -2,42 +2,28 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import dask
 import dask.threaded
 from dask.callbacks import Callback
-from dask.system import CPU_COUNT
 
+from dkiscale.base.blas import thread_count
 from dkiscale.base.progress import progress_bar
 from dkiscale.dataset.halos import sweep_once
 
-_watcher: ContextVar[Callable[[], None]] = ContextVar("watcher", default=lambda: None)
+# By client, a function that raises if waiting longer for its cluster is of no use.
+watchers: WeakKeyDictionary[Any, Callable[[], None]] = WeakKeyDictionary()
 _POLL_SECONDS = 0.02
 
 
-@contextmanager
-def watched_by(check: Callable[[], None]) -> Iterator[None]:
-    """Within the block, `check` is called while a cluster works, and may raise to give up."""
-    token = _watcher.set(check)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
-
-
-def check_cluster() -> None:
-    """Raise if waiting longer for the cluster is of no use."""
-    _watcher.get()()
-
-
-def thread_count() -> int:
-    """How many threads this process may keep busy."""
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+def check_cluster(client: Any) -> None:
+    if client is not None and client in watchers:
+        watchers[client]()
 
 
 def current_client() -> Any:
@@ -64,7 +50,7 @@ def _on_threads(collections: tuple[Any, ...], label: str) -> tuple[Any, ...]:
             return tuple(dask.compute(*collections, **options))
 
 
-def _wait(futures: list[Any], label: str) -> None:
+def _wait(client: Any, futures: list[Any], label: str) -> None:
     """Raises the first error. Polling notices a result that was lost with its worker."""
     with progress_bar(label, len(futures)) as bar:
         while True:
@@ -75,7 +61,7 @@ def _wait(futures: list[Any], label: str) -> None:
             bar.update(len(done) - bar.n)
             if len(done) == len(futures):
                 return
-            check_cluster()
+            check_cluster(client)
             time.sleep(_POLL_SECONDS * (1 + len(futures) / 1000))
 
 
@@ -85,9 +71,9 @@ def _on_cluster(client: Any, collections: tuple[Any, ...], label: str) -> tuple[
     running = dask.persist(*collections)
     futures = futures_of(running)
     try:
-        _wait(futures, label)
+        _wait(client, futures, label)
         results = client.compute(list(running))
-        _wait(futures_of(results), label)
+        _wait(client, futures_of(results), label)
         return tuple(client.gather(results))
     except BaseException:
         with suppress(Exception):  # The scheduler may be what failed.

@@ -1,8 +1,6 @@
-"""Statistics of a whole scan, from a fixed sample of its voxels."""
+"""A first pass over a scan, which learns from a fixed sample of its voxels."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,12 +10,12 @@ import xarray as xr
 
 from dkiscale.base.blas import one_thread
 from dkiscale.base.types import Array
-from dkiscale.dataset.bridge import aligned_arrays, gather, map_chunks
+from dkiscale.dataset.bridge import aligned_arrays, map_chunks
 from dkiscale.dataset.compute import compute
 from dkiscale.dataset.halos import chunk_ranges
+from dkiscale.dataset.masks import gather
 
 SAMPLE_SIZE = 12_000
-_eager: ContextVar[bool] = ContextVar("eager", default=False)
 
 
 def _scramble(numbers: Array) -> Array:
@@ -56,45 +54,33 @@ def _summarise(boxes: Array, statistic: Callable[..., Any]) -> Array:
     return box
 
 
-@contextmanager
-def summaries_first() -> Iterator[None]:
-    """Within the block, `summarise` computes at once.
-
-    In one graph that holds both passes, Dask keeps every chunk from the first to the second.
-    """
-    token = _eager.set(True)
-    try:
-        yield
-    finally:
-        _eager.reset(token)
-
-
-def _settled(single: da.Array) -> da.Array:
-    if not _eager.get():
+def _settled(single: da.Array, now: bool) -> da.Array:
+    if not now:
         return single
     return da.from_array(compute(single, label="Sampling")[0], chunks=1, name=False)
 
 
 def summarise(
-    statistic: Callable[[Array], Any], scan: xr.Dataset, label: str, masked: bool = True
+    statistic: Callable[[Array], Any], scan: xr.Dataset, label: str, now: bool, masked: bool = True
 ) -> da.Array:
     """A (1, 1, 1, 1) object array that holds `statistic(sample)`.
 
     The sample is (volume, voxel). About SAMPLE_SIZE voxels are chosen by position alone, so
-    chunks do not matter.
+    chunks do not matter. Unless it is computed `now`, it is lazy; but in one graph that holds
+    both passes, Dask keeps every chunk from the first to the second.
     """
     arrays = aligned_arrays(scan, ["dwi", "mask"])
     if not masked:
         arrays["mask"] = da.ones_like(arrays["mask"])
     parts = [chunk_ranges(sizes) for sizes in arrays["mask"].chunks]
-    arrays["count"] = _settled(arrays["mask"].sum(keepdims=True))
+    arrays["count"] = _settled(arrays["mask"].sum(keepdims=True), now)
     boxes = map_chunks(partial(_sample_chunk, parts=parts), arrays, "sample")
     # Merging neighbours first leads Dask to visit the chunks in order, and so to hold few halos.
     meta = np.empty((0, 0, 0), object)
     merged = da.reduction(boxes, _merge, _merge, keepdims=True, dtype=object, meta=meta)
     task, meta = partial(_summarise, statistic=statistic), meta[..., None]
     summary = da.map_blocks(task, merged, chunks=(1,) * 4, new_axis=3, meta=meta, token=label)
-    return _settled(summary)
+    return _settled(summary, now)
 
 
 def _read_out(box: Array, read: Callable[[Any], Any], form: tuple[Any, ...]) -> Array:

@@ -2,18 +2,13 @@
 
 import numpy as np
 
-from dkiscale.base.errors import InputError, warn
-from dkiscale.base.problems import Problems
-from dkiscale.base.reading import B_UNITS, MOST_VOLUMES
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
-from dkiscale.estimators.design import design_matrix
-from dkiscale.estimators.requirements import tensor_problems
 from dkiscale.math.scheme import BASELINE_B, Scheme
+from dkiscale.options.reading import B_UNITS, MOST_VOLUMES
 
 LENGTH_TOLERANCE = 0.01
 LARGEST_B = 1e6
-# Published kurtosis protocols lie between 60 and 200.
-POOR_CONDITION = 400.0
 # Scanners write a baseline's b as 0 to 5 or more, and no tissue is measured at 50 ms/um^2.
 _SMALL_B, _USUAL_BASELINE_B, _LARGEST_SMALL_B = 0.2, 4.9, 50.0
 
@@ -99,7 +94,7 @@ def checked_scheme(
             f"has {len(bvals):,} entries, and the limit is {MOST_VOLUMES:,}.",
             "Check that it is the scan's gradient table.",
         )
-    problems = Problems()
+    problems = Findings()
     with np.errstate(over="ignore"):
         bvals = bvals * B_UNITS[b_units or "s/mm2"]
     lengths = vector_lengths(vectors)
@@ -151,29 +146,3 @@ def checked_scheme(
                 "If the b-values are right as written, give --vector-length normalise.",
             )
     return Scheme(bvals, directions)
-
-
-def condition_number(scheme: Scheme) -> float | None:
-    """Of the tensor fit's design; None if that has no solution.
-
-    b is counted in units of its root mean square, so that the number depends neither on the
-    tissue nor on a lone high b-value.
-    """
-    if tensor_problems(scheme):
-        return None
-    scale = scheme.bvals.max() / np.sqrt(np.mean(scheme.bvals[~scheme.baselines] ** 2))
-    return float(np.linalg.cond(design_matrix(scheme) * scale ** np.repeat([0, 1, 2], [1, 6, 15])))
-
-
-def warn_if_poorly_conditioned(scheme: Scheme, source: str, warnings: list[str]) -> None:
-    condition = condition_number(presumed(scheme))
-    if condition is not None and condition > POOR_CONDITION:
-        warn(
-            warnings,
-            "poorly-conditioned",
-            source,
-            f"the scheme is poorly conditioned (condition number {condition:.0f}; usual "
-            "protocols are under 200), so the maps will be noisy.",
-            "Its shells are close together or far from b = 0, or its directions are bunched. "
-            "Check that no series is missing.",
-        )

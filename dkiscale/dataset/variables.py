@@ -79,7 +79,7 @@ def require(dataset: xr.Dataset, names: Iterable[str], purpose: str, remedy: str
     """Refuse a Dataset that lacks these variables whole. Kernels do not check bounds."""
     if not isinstance(dataset, xr.Dataset):
         raise InputError(
-            "wrong-argument",
+            "bad-argument",
             "",
             f"{purpose} needs a Dataset, not a {type(dataset).__name__}.",
             remedy,

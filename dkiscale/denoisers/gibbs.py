@@ -1,13 +1,18 @@
 """Removing Gibbs ringing by local sub-voxel shifts (Kellner 2016), with mrdegibbs's settings."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
+from dkiscale.base.errors import InputError
 from dkiscale.base.jit import helper, inlined, kernel
 from dkiscale.base.types import Array
+from dkiscale.denoisers.blocks import Blocks, Region
+from dkiscale.denoisers.gaps import fill_gaps, restore_gaps
 from dkiscale.math.lanes import LANES, load, minimum, store, where
 from dkiscale.math.tiles import multiply, new_tile, pack_matrix, read_tile, write_tile
+from dkiscale.options.method import Setup, margins
 
 Tiles = tuple[Array, ...]
 
@@ -143,3 +148,28 @@ def unring(slices: Array, out: Array) -> None:
                 images -= spectrum[:, rows // 2, -1, None, None].real * checkers
             part = np.fft.irfft2(spectrum * share, (rows, columns))
             out[first : first + 4, index] = along_y(part) + along_x(images - part)
+
+
+def check(setup: Setup) -> dict[str, str]:
+    axis = setup.options["slice_axis"] or "k"
+    sides = [size for dim, size in zip("ijk", setup.shape, strict=True) if dim != axis]
+    if min(sides) < LEAST_SIDE:
+        cause = (
+            f"its slices across {axis} are {sides[0]} x {sides[1]} voxels, but gibbs needs "
+            f"{LEAST_SIDE} or more each way."
+        )
+        raise InputError("slices-too-small", setup.source, cause, "Check --slice-axis.")
+    return {"slice_axis": axis}
+
+
+def reach(setup: Setup) -> list[Any]:
+    """Whole slices."""
+    own = margins(setup, (0, 0, 0))
+    return [own[n] if dim == setup.options["slice_axis"] else None for n, dim in enumerate("ijk")]
+
+
+def unring_block(blocks: Blocks, region: Region, setup: Setup) -> Blocks:
+    signal = fill_gaps(blocks["dwi"], setup.scheme.shells)
+    out, axis = np.empty(signal.shape, signal.dtype), 3 - "ijk".index(setup.options["slice_axis"])
+    unring(np.moveaxis(signal, axis, 1), np.moveaxis(out, axis, 1))
+    return {"dwi": restore_gaps(out, blocks["dwi"])}

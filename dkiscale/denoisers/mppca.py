@@ -4,12 +4,23 @@ A patch that would cross the image's edge moves inward, as in MRtrix3's dwidenoi
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
+from dkiscale.denoisers.blocks import Blocks, Region, check_volumes, put_voxels
+from dkiscale.denoisers.gaps import fill_gaps, restore_gaps
 from dkiscale.denoisers.patches import Patches, denoise_centres, new_patches, sum_patches
+from dkiscale.options.method import Setup
+
+# A thin image's patches widen to hold this many voxels at most; cost grows with its cube.
+_WIDEN_TO = 125
+LEAST_PATCH_VOXELS = 8
+_MOST_PATCH_VOXELS = 15**3
 
 
 @dataclass(frozen=True)
@@ -77,3 +88,60 @@ def denoise_block(
     corners = corners[mask.ravel()].astype(np.uint64)
     denoise_centres(signal.ravel(), corners, voxels.astype(np.uint64), patches, out, noise)
     return out, noise[0], noise[1]
+
+
+def default_patch(shape: tuple[int, ...], volumes: int) -> tuple[int, ...]:
+    """The smallest odd cube with a voxel for each volume, widened if the image cuts it short."""
+    side = 3
+    while side**3 < volumes:
+        side += 2
+    while math.prod(min(side, n) for n in shape) < min(volumes, _WIDEN_TO, math.prod(shape)):
+        side += 2
+    return tuple(min(side, n) for n in shape)
+
+
+def check(setup: Setup) -> dict[str, list[int]]:
+    """Settles the patch's extent along i, j and k. One number is cut down to fit a thin image."""
+    check_volumes(setup, "mppca")
+    shape = setup.shape
+    sides = setup.options["patch_size"] or default_patch(shape, len(setup.scheme.bvals))
+    sides = list(sides) if len(sides) == 3 else [min(sides[0], n) for n in shape]
+    fits = all(side <= n for side, n in zip(sides, shape, strict=True))
+    if not (fits and LEAST_PATCH_VOXELS <= math.prod(sides) <= _MOST_PATCH_VOXELS):
+        patch, image = (" x ".join(map(str, extent)) for extent in (sides, shape))
+        raise InputError(
+            "bad-patch-size",
+            setup.source,
+            f"mppca cannot use patches of {patch} in an image of {image} voxels.",
+            f"Choose a --patch-size that fits and holds {LEAST_PATCH_VOXELS} to "
+            f"{_MOST_PATCH_VOXELS} voxels.",
+        )
+    return {"patch_size": sides}
+
+
+def _axes(setup: Setup, sparse: bool) -> tuple[PatchAxis, ...]:
+    pairs = zip(setup.shape, setup.options["patch_size"], strict=True)
+    return tuple(PatchAxis(size, side, sparse) for size, side in pairs)
+
+
+def _reach(setup: Setup, sparse: bool) -> list[Callable[[range], range]]:
+    return [axis.reach for axis in _axes(setup, sparse)]
+
+
+def _denoise(blocks: Blocks, region: Region, setup: Setup, sparse: bool) -> Blocks:
+    axes = _axes(setup, sparse)[::-1]
+    starts = (part.start - axis.reach(part).start for part, axis in zip(region, axes, strict=True))
+    centre = (slice(None), *(slice(n, n + len(r)) for n, r in zip(starts, region, strict=True)))
+    original, signal = blocks["dwi"][centre], fill_gaps(blocks["dwi"], setup.scheme.shells)
+    mask = blocks["mask"] & signal[centre].any(axis=0)
+    values, sigmas, ranks = denoise_block(np.ascontiguousarray(signal), mask, region, axes)
+    sigma, rank = np.full(mask.shape, np.nan), np.zeros(mask.shape)
+    sigma[mask], rank[mask] = sigmas, ranks
+    out = put_voxels(original, np.flatnonzero(mask), values)
+    if signal is not blocks["dwi"]:
+        restore_gaps(out, original)
+    return {"dwi": out, "sigma": sigma, "noise_rank": rank}
+
+
+dense, dense_reach = partial(_denoise, sparse=False), partial(_reach, sparse=False)
+strided, strided_reach = partial(_denoise, sparse=True), partial(_reach, sparse=True)

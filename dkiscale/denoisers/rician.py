@@ -7,6 +7,8 @@ import numpy as np
 
 from dkiscale.base.jit import kernel
 from dkiscale.base.types import Array
+from dkiscale.denoisers.blocks import Blocks, Region, put_voxels, take_voxels
+from dkiscale.options.method import Setup
 
 # In units of sigma.
 _FLOOR = math.sqrt(math.pi / 2)
@@ -49,3 +51,9 @@ def correct_bias(signal: Array, sigma: Array) -> Array:
     out = np.array(signal, order="C")
     _correct(out, np.array(sigma, np.float64), _excess_table())
     return out
+
+
+def correct_block(blocks: Blocks, region: Region, setup: Setup) -> Blocks:
+    voxels = np.flatnonzero(blocks["mask"])
+    values = correct_bias(take_voxels(blocks["dwi"], voxels), blocks["sigma"].ravel()[voxels])
+    return {"dwi": put_voxels(blocks["dwi"], voxels, values)}

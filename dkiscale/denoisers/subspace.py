@@ -4,13 +4,19 @@ Voxels are the samples, and volumes the channels.
 """
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from dkiscale.base.errors import InputError
 from dkiscale.base.jit import kernel
 from dkiscale.base.types import Array
+from dkiscale.denoisers.blocks import Blocks, Region, check_volumes, put_voxels, take_voxels
+from dkiscale.denoisers.gaps import fill_gaps, restore_gaps
 from dkiscale.math.lanes import LANES, load, store
 from dkiscale.math.tiles import multiply, new_tile, pack_matrix, read_tile, write_tile
+from dkiscale.options.method import Setup
 
 _SPARE_DIMENSIONS = 3
 # Directions that hold only Gaussian noise never settle, so the limit is usually what stops it.
@@ -99,3 +105,35 @@ def project(signal: Array, subspace: Subspace) -> Array:
     tiles = map(new_tile, basis.shape)
     _project(out, subspace.mean, pack_matrix(basis.T), pack_matrix(basis), *tiles)
     return out
+
+
+def check(setup: Setup) -> None:
+    check_volumes(setup, "ica or pca")
+    volumes, rank = len(setup.scheme.bvals), setup.options["rank"]
+    if rank is not None and rank >= volumes:
+        cause = f"has {volumes} volumes, so --rank {rank} would remove nothing."
+        raise InputError("bad-rank", setup.source, cause, "Give a lower rank, or leave it out.")
+
+
+def _learn(sample: Array, setup: Setup, independent: bool) -> dict[str, Any]:
+    sample = fill_gaps(sample, setup.scheme.shells)
+    sample = sample[:, sample.any(axis=0)]
+    if sample.shape[1] < 2 * len(sample):
+        cause = (
+            f"has {sample.shape[1]} voxels with signal in its mask, but ica and pca need "
+            f"{2 * len(sample)} to learn from."
+        )
+        raise InputError("too-few-voxels", setup.source, cause, "Give a larger mask, or use mppca.")
+    found = learn_subspace(sample, independent, setup.options["rank"])
+    return {"subspace": found, "component_variance": found.variances, "component_rank": found.rank}
+
+
+learn_independent = partial(_learn, independent=True)
+learn_principal = partial(_learn, independent=False)
+
+
+def project_block(blocks: Blocks, region: Region, setup: Setup) -> Blocks:
+    voxels = np.flatnonzero(blocks["mask"])
+    original = take_voxels(blocks["dwi"], voxels)
+    values = project(fill_gaps(original, setup.scheme.shells), blocks["learnt"].item()["subspace"])
+    return {"dwi": put_voxels(blocks["dwi"], voxels, restore_gaps(values, original))}

@@ -5,18 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dkiscale.base.errors import InputError
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import Design, decay_matrix, design_for, design_of
 from dkiscale.estimators.nonlinear import fit_signal, noise_floor
-from dkiscale.estimators.registry import ESTIMATORS, TENSOR_OUTPUTS, Estimator
-from dkiscale.estimators.requirements import (
-    LEAST_DIRECTIONS,
-    LEAST_SHELLS,
-    rank_of,
-    tensor_problems,
-)
+from dkiscale.estimators.requirements import LEAST_DIRECTIONS, LEAST_SHELLS, check_tensors, rank_of
 from dkiscale.estimators.results import Results, new_results, write_results
 from dkiscale.estimators.runaway import give_up, has_wild_kurtosis
 from dkiscale.estimators.solver import (
@@ -34,6 +29,7 @@ from dkiscale.math.lanes import LANES, load, store
 from dkiscale.math.scheme import Scheme
 from dkiscale.math.tensors import quadratic_basis, quartic_basis
 from dkiscale.math.tiles import new_tile, read_tile
+from dkiscale.options.method import Setup
 
 _SAME_AXIS = np.cos(np.radians(2.0))
 
@@ -62,22 +58,22 @@ def _rays(scheme: Scheme) -> Rays:
     return Rays(np.reshape(axes, (-1, 3)), volumes, np.flatnonzero(~used))
 
 
-def _directions(scheme: Scheme) -> tuple[Array, Array]:
+def directions(scheme: Scheme) -> tuple[Array, Array]:
     return _rays(scheme).axes, _rays(scheme).unused
 
 
-def _problems(scheme: Scheme) -> list[str]:
-    if problems := tensor_problems(scheme):
-        return problems
-    axes = _rays(scheme).axes
-    if len(axes) >= LEAST_DIRECTIONS and rank_of(quartic_basis(axes)) == LEAST_DIRECTIONS:
-        return []
-    shells = "two" if scheme.baselines.any() else "three"
-    return [
-        f"the directional fits need the same {LEAST_DIRECTIONS} or more well-spread directions on "
-        f"{shells} or more shells, and this scan repeats {len(axes)}. Use --estimator nlls, which "
-        "fits the signal along all directions at once."
-    ]
+def check(setup: Setup) -> None:
+    check_tensors(setup.scheme, setup.source)
+    axes = _rays(setup.scheme).axes
+    if len(axes) < LEAST_DIRECTIONS or rank_of(quartic_basis(axes)) < LEAST_DIRECTIONS:
+        shells = "two" if setup.scheme.baselines.any() else "three"
+        raise InputError(
+            "directions-not-repeated",
+            setup.source,
+            f"the directional fits need the same {LEAST_DIRECTIONS} or more well-spread directions "
+            f"on {shells} or more shells, and this scan repeats {len(axes)}.",
+            "Use --estimator nlls, which fits the signal along all directions at once.",
+        )
 
 
 @kernel
@@ -167,19 +163,5 @@ def _fit(
     }
 
 
-for _name, _how, _match in (
-    ("directional-pinv", "W by the pseudo-inverse", False),
-    ("directional-kapp", "W by least squares in K itself", True),
-):
-    ESTIMATORS.add(
-        Estimator(
-            _name,
-            f"A non-linear fit of D and K along each direction, then {_how}.",
-            "Kuder et al. 2012, Magn Reson Med 67:1401",
-            partial(_fit, match_kurtosis=_match),
-            (*TENSOR_OUTPUTS, "directional_diffusivity", "directional_kurtosis"),
-            _problems,
-            noise_floor=True,
-            directions=_directions,
-        )
-    )
+pinv = partial(_fit, match_kurtosis=False)
+kapp = partial(_fit, match_kurtosis=True)

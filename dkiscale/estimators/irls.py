@@ -5,7 +5,6 @@ from dkiscale.base.jit import helper, kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.constraints import Bound, Constraints, constrain, new_constraints
 from dkiscale.estimators.design import Design, design_for
-from dkiscale.estimators.registry import ESTIMATORS, Estimator
 from dkiscale.estimators.results import Results, new_results, write_results
 from dkiscale.estimators.solver import (
     DROPPED,
@@ -60,19 +59,8 @@ def _fit_tiles(
         write_results(design, tile, start, results)
 
 
-def _fit(signal: Array, scheme: Scheme, slices: Array | None = None) -> dict[str, Array]:
+def fit(signal: Array, scheme: Scheme, slices: Array | None = None) -> dict[str, Array]:
     design, results = design_for(scheme), new_results(signal, slices)
     constraints = new_constraints(_SEMIDEFINITE, _TOLERANCE)
     _fit_tiles(signal, design, new_work_space(design), constraints, results)
     return results.by_name()
-
-
-ESTIMATORS.add(
-    Estimator(
-        "irls",
-        "Least squares on the log signal, reweighted three times by a Gaussian of the residual, "
-        "with D kept positive semidefinite.",
-        "Liu, Wei, Jiang and Yu 2010, Proc IEEE ICIP",
-        _fit,
-    )
-)

@@ -5,7 +5,6 @@ from functools import partial
 from dkiscale.base.jit import kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import Design, design_for
-from dkiscale.estimators.registry import ESTIMATORS, Estimator
 from dkiscale.estimators.results import Results, new_results, write_results
 from dkiscale.estimators.solver import (
     Tile,
@@ -58,37 +57,7 @@ def _fit(
     return results.by_name()
 
 
-_VERAART = "Veraart et al. 2013, NeuroImage 81:335"
-
-ESTIMATORS.add(
-    Estimator(
-        "ols",
-        "Unweighted least squares on the log signal.",
-        "Jensen et al. 2005, Magn Reson Med 53:1432",
-        partial(_fit, measured=False, reweightings=0),
-    )
-)
-ESTIMATORS.add(
-    Estimator(
-        "wls",
-        "Weighted by the squared signal that ols predicts, as DIPY's WLS.",
-        _VERAART,
-        partial(_fit, measured=False, reweightings=1),
-    )
-)
-ESTIMATORS.add(
-    Estimator(
-        "wls-measured",
-        "Weighted by the squared measured signal.",
-        _VERAART,
-        partial(_fit, measured=True, reweightings=0),
-    )
-)
-ESTIMATORS.add(
-    Estimator(
-        "iwls",
-        "wls-measured, then reweighted twice by the predicted signal, as MRtrix3's dwi2tensor.",
-        _VERAART,
-        partial(_fit, measured=True, reweightings=2, floor=True),
-    )
-)
+ols = partial(_fit, measured=False, reweightings=0)
+wls = partial(_fit, measured=False, reweightings=1)
+wls_measured = partial(_fit, measured=True, reweightings=0)
+iwls = partial(_fit, measured=True, reweightings=2, floor=True)

@@ -5,8 +5,6 @@ import numpy as np
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import decay_matrix, design_of
-from dkiscale.estimators.registry import COMMON_OUTPUTS, ESTIMATORS, Estimator
-from dkiscale.estimators.requirements import shell_problems
 from dkiscale.estimators.results import NEGLIGIBLE_V
 from dkiscale.estimators.solver import least_squares
 from dkiscale.math.scheme import Scheme
@@ -29,7 +27,7 @@ def _residual(signal: Array, finite: Array, scaled_b: Array, coefficients: Array
     return np.sqrt(squares / finite.sum(axis=0))
 
 
-def _fit(signal: Array, scheme: Scheme) -> dict[str, Array]:
+def fit(signal: Array, scheme: Scheme) -> dict[str, Array]:
     finite, b_max = np.isfinite(signal), scheme.bvals.max()
     peak = signal.max(axis=0, where=finite, initial=-np.inf)
     least = signal.min(axis=0, where=finite & (signal > 0), initial=np.inf)
@@ -58,16 +56,3 @@ def _fit(signal: Array, scheme: Scheme) -> dict[str, Array]:
         "fit_flags": flags,
         "dropped_samples": dropped,
     }
-
-
-ESTIMATORS.add(
-    Estimator(
-        "mean-signal",
-        "Weighted least squares on the mean signal of each shell, which needs no directions and "
-        "gives no tensors.",
-        "Henriques et al. 2019, Magn Reson Med 81:3245",
-        _fit,
-        (*COMMON_OUTPUTS, "msd", "msk"),
-        shell_problems,
-    )
-)

@@ -5,7 +5,6 @@ from dkiscale.base.jit import kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.constraints import Bound, Constraints, constrain, new_constraints
 from dkiscale.estimators.design import Design, design_for
-from dkiscale.estimators.registry import ESTIMATORS, Estimator
 from dkiscale.estimators.results import Results, new_results, write_results
 from dkiscale.estimators.solver import (
     Tile,
@@ -40,18 +39,7 @@ def _fit_tiles(
         write_results(design, tile, start, results)
 
 
-def _fit(signal: Array, scheme: Scheme, slices: Array | None = None) -> dict[str, Array]:
+def fit(signal: Array, scheme: Scheme, slices: Array | None = None) -> dict[str, Array]:
     design, results = design_for(scheme), new_results(signal, slices)
     _fit_tiles(signal, design, new_work_space(design), new_constraints(BOUNDS), results)
     return results.by_name()
-
-
-ESTIMATORS.add(
-    Estimator(
-        "monotonic",
-        "Iterated weighted least squares, constrained in every direction to non-negative "
-        "kurtosis and a falling signal, as MRtrix3's dwi2tensor -constrain.",
-        "Tabesh et al. 2011, Magn Reson Med 65:823",
-        _fit,
-    )
-)

@@ -7,7 +7,6 @@ import numpy as np
 from dkiscale.base.jit import helper, kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import FIRST_V, Design, design_for
-from dkiscale.estimators.registry import ESTIMATORS, Estimator
 from dkiscale.estimators.results import Results, new_results, write_results
 from dkiscale.estimators.runaway import dives_under_noise, give_up, has_wild_kurtosis
 from dkiscale.estimators.solver import (
@@ -153,21 +152,10 @@ def _fit_tiles(
         write_results(design, tile, start, results)
 
 
-def _fit(
+def fit(
     signal: Array, scheme: Scheme, slices: Array | None = None, sigma: Array | None = None
 ) -> dict[str, Array]:
     design, results = design_for(scheme), new_results(signal, slices)
     floors, best = noise_floor(sigma, signal.shape[1]), new_tile(design.unknowns)
     _fit_tiles(signal, floors, design, new_work_space(design), best, results)
     return results.by_name()
-
-
-ESTIMATORS.add(
-    Estimator(
-        "nlls",
-        "Non-linear least squares on the signal, with a noise floor when sigma is known.",
-        "Jensen et al. 2005, Magn Reson Med 53:1432",
-        _fit,
-        noise_floor=True,
-    )
-)

@@ -10,7 +10,6 @@ from dkiscale.base.types import Array
 from dkiscale.estimators.baselines import Baselines, baselines_of, dropped_out, typical_baseline
 from dkiscale.estimators.constraints import Bound, Constraints, constrain, new_constraints
 from dkiscale.estimators.design import UNKNOWNS, Design, design_for
-from dkiscale.estimators.registry import ESTIMATORS, TENSOR_OUTPUTS, Estimator
 from dkiscale.estimators.results import Results, new_results, write_results
 from dkiscale.estimators.solver import (
     DROPPED,
@@ -116,24 +115,5 @@ def _fit(
     return results.by_name()
 
 
-_WELSCH = "Holland and Welsch 1977, Commun Stat Theory Methods 6:813"
-
-ESTIMATORS.add(
-    Estimator(
-        "robust",
-        "Iteratively reweighted least squares on the log signal that down-weights outliers.",
-        f"Veraart et al. 2013, NeuroImage 81:335; {_WELSCH}",
-        partial(_fit, bounds=()),
-        (*TENSOR_OUTPUTS, "outliers"),
-    )
-)
-ESTIMATORS.add(
-    Estimator(
-        "constrained",
-        "Outlier-robust weighted least squares, constrained in every direction to non-negative "
-        "kurtosis, positive diffusivity and a signal no higher than S0.",
-        f"Tabesh et al. 2011, Magn Reson Med 65:823; {_WELSCH}",
-        partial(_fit, bounds=BOUNDS),
-        (*TENSOR_OUTPUTS, "outliers"),
-    )
-)
+robust = partial(_fit, bounds=())
+constrained = partial(_fit, bounds=BOUNDS)

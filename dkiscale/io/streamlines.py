@@ -3,7 +3,6 @@
 nibabel's and trx-python's writers take one streamline at a time, far slower than they are made.
 """
 
-import glob
 import json
 import shutil
 import tempfile
@@ -12,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
@@ -20,7 +19,9 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.base.version import VERSION
 from dkiscale.dataset.grid import Grid
-from dkiscale.fibres.tracking import Batch
+
+if TYPE_CHECKING:
+    from dkiscale.fibres.tracking import Batch
 
 _SIGNATURE = b"dkiscale_version: "
 _MRTRIX_KINDS = {".tck": b"mrtrix tracks\n", ".tsf": b"mrtrix track scalars\n"}
@@ -29,34 +30,9 @@ _TRK_RESERVED = 504  # the offset of the header's unused field
 _TRK_MAPS, _TRK_NAME_BYTES = 10, 20
 
 
-def has_signature(path: Path) -> bool:
-    """Whether dkiscale wrote this file of streamlines, or of values along them."""
-    suffix = path.suffix.lower()
-    if suffix == ".trx":
-        try:
-            with zipfile.ZipFile(path) as archive:
-                return archive.comment.startswith(_SIGNATURE)
-        except zipfile.BadZipFile:
-            return False
-    with path.open("rb") as file:
-        file.seek(_TRK_RESERVED if suffix == ".trk" else 0)
-        return file.read(64).startswith(_MRTRIX_KINDS.get(suffix, b"") + _SIGNATURE)
-
-
 def scalar_file(path: Path, name: str) -> Path:
     """Where one map's values along a .tck file's streamlines go."""
     return path.with_name(f"{path.stem}_{name}.tsf")
-
-
-def scalar_files(path: Path) -> list[Path]:
-    """The files of values beside a .tck file, but for those of another whose name starts alike."""
-    found = []
-    for file in path.parent.glob(f"{glob.escape(path.stem)}_*.tsf"):
-        words = file.stem[len(path.stem) + 1 :].split("_")
-        longer = ("_".join([path.stem, *words[:n]]) for n in range(1, len(words)))
-        if not any(path.with_stem(stem).exists() for stem in longer):
-            found.append(file)
-    return found
 
 
 def _signed() -> bytes:
@@ -80,7 +56,7 @@ def _delimited(rows: Array, lengths: Array) -> Array:
 
 
 def _write_tck(
-    path: Path, batches: Iterable[Batch], grid: Grid, names: Sequence[str], step: float
+    path: Path, batches: Iterable["Batch"], grid: Grid, names: Sequence[str], step: float
 ) -> None:
     with ExitStack() as stack:
         paths = [path, *(scalar_file(path, name) for name in names)]
@@ -118,7 +94,7 @@ def _trk_header(grid: Grid, names: Sequence[str]) -> Array:
 
 
 def _write_trk(
-    path: Path, batches: Iterable[Batch], grid: Grid, names: Sequence[str], step: float
+    path: Path, batches: Iterable["Batch"], grid: Grid, names: Sequence[str], step: float
 ) -> None:
     header = _trk_header(grid, names)
     # TrackVis counts millimetres along the image's axes, from the first voxel's corner.
@@ -145,7 +121,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
 
 
 def _write_trx(
-    path: Path, batches: Iterable[Batch], grid: Grid, names: Sequence[str], step: float
+    path: Path, batches: Iterable["Batch"], grid: Grid, names: Sequence[str], step: float
 ) -> None:
     with ExitStack() as stack:
         archive = stack.enter_context(zipfile.ZipFile(path, "w"))
@@ -174,7 +150,7 @@ def _write_trx(
             )
 
 
-Writer = Callable[[Path, Iterable[Batch], Grid, Sequence[str], float], None]
+Writer = Callable[[Path, Iterable["Batch"], Grid, Sequence[str], float], None]
 _WRITERS: dict[str, Writer] = {".tck": _write_tck, ".trk": _write_trk, ".trx": _write_trx}
 
 

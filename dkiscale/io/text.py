@@ -3,6 +3,10 @@
 import contextlib
 
 from dkiscale.base.errors import InputError
+from dkiscale.base.words import format_size
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import readable_file
+from dkiscale.options.reading import MOST_TEXT_BYTES
 
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be"]
 _NARROW = ["utf_16", "cp1252"]  # utf_16 is tried only after a byte-order mark.
@@ -24,3 +28,12 @@ def decode(content: bytes, file: object, remedy: str) -> str:
     if best is None or "\0" in (text := str(best).rstrip(_PADDING)):
         raise InputError("not-text", file, "not a text file.", remedy)
     return text
+
+
+def read_text(path: Location, remedy: str) -> str:
+    with readable_file(path).open() as file:
+        content = file.read(MOST_TEXT_BYTES + 1)
+    if len(content) > MOST_TEXT_BYTES:
+        cause = f"is larger than the {format_size(MOST_TEXT_BYTES)} allowed for a text file."
+        raise InputError("file-too-large", path, cause, remedy)
+    return decode(content, path, remedy)

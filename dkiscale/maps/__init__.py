@@ -8,3 +8,6 @@ from dkiscale.maps import extremes, tract_integrity  # noqa: F401
 
 # isort: split
 from dkiscale.maps import adaptive, d_eigenvalues, directional, fitted  # noqa: F401
+
+# isort: split
+from dkiscale.maps import peaks  # noqa: F401

@@ -7,15 +7,12 @@ takes part only as far as its own test sends it, and meets its leaves in the ord
 import itertools
 import math
 from functools import cache
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkiscale.base.errors import InputError
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import helper, inlined, kernel
-from dkiscale.base.stopping_rules import STOPPING_RULES
 from dkiscale.base.types import Array
 from dkiscale.maps.diffusion import md
 from dkiscale.maps.eigenframe import rotated_v
@@ -32,8 +29,8 @@ from dkiscale.math.lanes import LANES, Lanes, any_lane, load, splat, store, wher
 from dkiscale.math.quartics import Vector, cross, dot, moved, scaled
 from dkiscale.math.tensors import D_MULTIPLICITY, W_MULTIPLICITY
 from dkiscale.math.tiles import new_tile, read_tile, write_tile
+from dkiscale.options.maps import STOPPING_RULES
 
-_DEEPEST = 12
 _FACES = 10
 _LEAVES, _CAPPED = 2, 3
 
@@ -179,31 +176,12 @@ def _integrate(voxels: Voxels) -> SphericalStatistics:
 
 
 def _settings(
-    threshold: Any = None, stopping_rule: Any = None, max_depth: Any = None
+    threshold: float | None = None, stopping_rule: str = "area", max_depth: int | None = None
 ) -> dict[str, Any]:
-    rules = STOPPING_RULES
-    rule = next(iter(rules)) if stopping_rule is None else stopping_rule
-    if rule not in rules:
-        raise InputError(
-            "bad-option",
-            "",
-            f"Unknown stopping rule {rule!r}.",
-            f"Choose from: {', '.join(rules)}.",
-        )
-    threshold = rules[rule][0] if threshold is None else threshold
-    depth = rules[rule][1] if max_depth is None else max_depth
-    if not (isinstance(threshold, Real) and 0 < float(threshold) < math.inf):
-        raise InputError(
-            "bad-option", "", f"The threshold is {threshold!r}.", "Give a number above zero."
-        )
-    if not (isinstance(depth, Integral) and 0 <= int(depth) <= _DEEPEST):
-        raise InputError(
-            "bad-option",
-            "",
-            f"The depth cap is {depth!r}.",
-            f"Give a whole number from 0 to {_DEEPEST}.",
-        )
-    return {"threshold": float(threshold), "stopping_rule": rule, "max_depth": int(depth)}
+    usual_threshold, usual_depth = STOPPING_RULES[stopping_rule]
+    depth = usual_depth if max_depth is None else max_depth
+    threshold = threshold or usual_threshold
+    return {"threshold": threshold, "stopping_rule": stopping_rule, "max_depth": depth}
 
 
 @declare_map(

@@ -16,7 +16,7 @@ from dkiscale.maps.stationary import (
     LEAST_CURVATURE,
     MOST_POINTS,
     VALUE,
-    Workspace,
+    Buffers,
     add_stationary_points,
     new_workspace,
 )
@@ -67,7 +67,7 @@ def _solve(
     forms: Array,
     flat: Array,
     frames: tuple[Array, Array],
-    work: Workspace,
+    work: Buffers,
     scratch: tuple[Array, Array],
     out: Array,
 ) -> None:

@@ -65,7 +65,7 @@ class Integrator:
     description: str
     citation: str
     integrate: Callable[[Voxels], SphericalStatistics]
-    # Checks the settings that the user gave, by keyword, and fills in the rest.
+    # Takes the settings that the user gave, by keyword, and fills in the rest.
     settings: Callable[..., dict[str, Any]] | None = None
 
 

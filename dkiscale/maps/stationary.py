@@ -30,7 +30,7 @@ _SEED_SLOPE, _STATIONARY_SLOPE, _SAME_POINT = 1e-2, 1e-11, 1 - 1e-11
 _NEWTON_STEPS = 12
 
 
-class Workspace(NamedTuple):
+class Buffers(NamedTuple):
     across: Array
     along: Array
     sylvester: Array
@@ -40,9 +40,9 @@ class Workspace(NamedTuple):
     elevations: Array
 
 
-def new_workspace() -> Workspace:
+def new_workspace() -> Buffers:
     shapes = (4,), (5,), (7, 7), (14,), (3, 14), (26, 2), (8, 2)
-    return Workspace(*(np.zeros(shape) for shape in shapes))
+    return Buffers(*(np.zeros(shape) for shape in shapes))
 
 
 @helper
@@ -117,7 +117,7 @@ def _add_point(form: Form, n: Vector, points: Array, count: int) -> int:
 
 @helper
 def add_stationary_points(
-    form: Form, turned: Form, axes: Array, work: Workspace, points: Array, count: int
+    form: Form, turned: Form, axes: Array, work: Buffers, points: Array, count: int
 ) -> int:
     """Add to the `count` rows of `points` those that one elimination finds. Returns their number.
 

@@ -5,9 +5,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from dkiscale.base import defaults
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
+from dkiscale.options.maps import INTEGRATOR
 
 Shared = TypeVar("Shared")
 
@@ -18,7 +18,7 @@ class Voxels:
     def __init__(
         self,
         variables: Mapping[str, Array],
-        integrator: str = defaults.INTEGRATOR,
+        integrator: str = INTEGRATOR.default,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         """`settings` are the integrator's."""

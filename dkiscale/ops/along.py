@@ -13,8 +13,8 @@ from dkiscale.dataset.bridge import map_voxels
 from dkiscale.dataset.variables import VARIABLES, Variable
 from dkiscale.maps.registry import QUANTITIES
 from dkiscale.maps.voxels import Voxels
-from dkiscale.ops.maps import split_names
 from dkiscale.ops.prepare import prepare
+from dkiscale.options.parsers import words_of
 
 
 def _unit_vectors(directions: ArrayLike) -> Array:
@@ -22,15 +22,22 @@ def _unit_vectors(directions: ArrayLike) -> Array:
     try:
         vectors = np.array(directions, np.float64, ndmin=2)
     except (TypeError, ValueError) as error:
-        raise InputError(f"`directions` is not an array of numbers. {remedy}") from error
+        raise InputError(
+            "bad-argument", "", "`directions` is not an array of numbers.", remedy
+        ) from error
     if vectors.shape[1:] != (3,) or not len(vectors):
-        raise InputError(f"`directions` has shape {np.shape(directions)}. {remedy}")
+        raise InputError(
+            "bad-argument", "", f"`directions` has shape {np.shape(directions)}.", remedy
+        )
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     wrong = np.flatnonzero(~(np.isfinite(lengths) & (lengths > 0)))
     if len(wrong):
         raise InputError(
-            f"Direction {wrong[0]} (counting from 0) is {vectors[wrong[0]].tolist()}, which points "
-            "nowhere. Give finite vectors that are not zero."
+            "bad-argument",
+            "",
+            f"Direction {wrong[0]} (counting from 0) is {vectors[wrong[0]].tolist()}, which "
+            "points nowhere.",
+            "Give finite vectors that are not zero.",
         )
     return vectors / lengths
 
@@ -59,7 +66,10 @@ def along(
         coordinates `nx`, `ny` and `nz` hold the unit directions.
     """
     vectors = _unit_vectors(directions)
-    chosen = [QUANTITIES[name] for name in split_names(quantities, QUANTITIES)]
+    chosen = [QUANTITIES[name] for name in dict.fromkeys(words_of(quantities, "quantity"))]
+    if not chosen:
+        remedy = f"Choose from: {', '.join(QUANTITIES)}."
+        raise InputError("bad-argument", "", "No quantity was named.", remedy)
     inputs = list(dict.fromkeys(name for entry in chosen for name in entry.needs))
     tensors = prepare(tensors, inputs, "Evaluating along directions", "Give the result of `fit`.")
     inputs += ["fit_flags"] * ("fit_flags" in tensors)

@@ -7,14 +7,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dkiscale.base import defaults
-from dkiscale.base.choices import check_choice
-from dkiscale.base.errors import InputError
-from dkiscale.base.reading import B_UNITS, LENGTH_RULES
-from dkiscale.base.sizes import parse_size
+from dkiscale.base.errors import Findings, InputError
+from dkiscale.checks.conditioning import warn_if_poorly_conditioned
+from dkiscale.checks.sifting import gives_cause, sifted
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
-from dkiscale.dataset.gradients import checked_scheme, warn_if_poorly_conditioned
+from dkiscale.dataset.gradients import checked_scheme
 from dkiscale.dataset.grid import SPACE, Grid, affine_problem, grid_of
 from dkiscale.dataset.masks import has_fractions, inside, warn_of_fractions
 from dkiscale.dataset.named_axes import (
@@ -26,29 +24,31 @@ from dkiscale.dataset.named_axes import (
     spatial_axes,
 )
 from dkiscale.dataset.provenance import new_record
-from dkiscale.checks.sifting import gives_cause, sifted
 from dkiscale.dataset.variables import COMPONENTS, VARIABLES
 from dkiscale.math.scheme import Scheme
+from dkiscale.options.parsers import check_choice
+from dkiscale.options.reading import B_UNITS, LENGTH_RULES
+from dkiscale.options.resources import CHUNK_BYTES, chunk_bytes_of
 
 
-def _as_mask(array: Any, warnings: list[str]) -> Any:
+def _as_mask(array: Any, findings: Findings) -> Any:
     mask = inside(array)
     if not isinstance(array, da.Array):  # Judging a lazy mask would mean computing it.
         if mask.size and not mask.any():
             raise InputError("empty-mask", "", "`mask` is empty.", "Give another, or leave it out.")
         if has_fractions(array):
-            warn_of_fractions("`mask`", warnings)
+            warn_of_fractions("`mask`", findings)
     return mask
 
 
-def _as_array(values: Any, name: str, warnings: list[str]) -> Any:
+def _as_array(values: Any, name: str, findings: Findings) -> Any:
     array = values if isinstance(values, da.Array) else np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise InputError(
             "wrong-data-type", "", f"`{name}` holds {array.dtype} values.", "Give real numbers."
         )
     if name == "mask":
-        return _as_mask(array, warnings)
+        return _as_mask(array, findings)
     wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
     return array.astype(np.float64 if wide else np.float32, copy=False)
 
@@ -74,7 +74,7 @@ def scheme_from_arrays(
         bvals, vectors = np.array(bval, np.float64).ravel(), np.array(bvec, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(
-            "wrong-argument",
+            "bad-argument",
             "",
             f"`bval` and `bvec` must be arrays of numbers ({error}).",
             "For files, use open_dwi.",
@@ -165,7 +165,7 @@ def create_dataset(
     affine: ArrayLike | None = None,
     b_units: str | None = None,
     vector_length: str | None = None,
-    chunk_size: int | str = defaults.CHUNK_BYTES,
+    chunk_size: int | str = CHUNK_BYTES,
 ) -> xr.Dataset:
     """Make a lazy Dataset from NumPy, Dask or xarray arrays of signal or tensors.
 
@@ -199,18 +199,18 @@ def create_dataset(
     }
     given = {name: values for name, values in given.items() if values is not None}
     if dwi is None and diffusion_tensor is None:
-        raise InputError("wrong-argument", "", "create_dataset needs `dwi` or `diffusion_tensor`.")
-    warnings: list[str] = []
+        raise InputError("bad-argument", "", "create_dataset needs `dwi` or `diffusion_tensor`.")
+    findings = Findings()
     bval, bvec = _table_for(dwi, bval, bvec)
     plain, grid = _by_names(given, bval)
-    arrays = {name: _as_array(values, name, warnings) for name, values in plain.items()}
+    arrays = {name: _as_array(values, name, findings) for name, values in plain.items()}
     scheme = (
         None
         if dwi is None and bval is None
         else scheme_from_arrays(bval, bvec, b_units, vector_length)
     )
     if scheme is not None:
-        warn_if_poorly_conditioned(scheme, "`bval`", warnings)
+        warn_if_poorly_conditioned(scheme, "`bval`", findings)
     lengths = {dim: len(labels) for dim, labels in COMPONENTS.items()}
     lengths["volume"] = len(scheme.bvals) if scheme else 0
 
@@ -226,7 +226,7 @@ def create_dataset(
     shape = (*spatial, 1, 1, 1)[:3]
     if grid is not None and _squeezed(grid.shape) == _squeezed(shape):
         shape = grid.shape  # One slice keeps its place in the world.
-    chunks = plan_chunks((*shape, arrays[leader].shape[-1]), parse_size(chunk_size))
+    chunks = plan_chunks((*shape, arrays[leader].shape[-1]), chunk_bytes_of(chunk_size))
     arrays.setdefault("mask", np.broadcast_to(True, spatial))
     images = {}
     for name, array in arrays.items():
@@ -247,7 +247,7 @@ def create_dataset(
         raise InputError(
             "bad-affine", "", f"`affine` {problem}.", "Give the image's voxel-to-world matrix."
         )
-    made = build_dataset(grid, images, scheme, new_record(warnings=warnings))
+    made = build_dataset(grid, images, scheme, new_record(findings=findings))
     if isinstance(signal := arrays.get("dwi"), np.ndarray):
         return sifted(made, "`dwi`", signal=signal.reshape(*shape, -1))
     return sifted(made, "`dwi`") if dwi is not None and gives_cause(made) else made

@@ -1,14 +1,14 @@
 """Fitting the model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dkiscale.base import defaults
-from dkiscale.base.errors import InputError, warn
+from dkiscale.base.errors import Findings
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
 from dkiscale.dataset.bridge import (
@@ -19,95 +19,139 @@ from dkiscale.dataset.bridge import (
     run_on_voxels,
     take_image,
 )
+from dkiscale.dataset.grid import grid_of
+from dkiscale.dataset.halos import chunk_ranges, with_halos, within
 from dkiscale.dataset.provenance import record, source_of
 from dkiscale.dataset.variables import VARIABLES, scheme_of
 from dkiscale.estimators.nonlinearity import correct
-from dkiscale.estimators.registry import ESTIMATORS, Estimator
 from dkiscale.estimators.residuals import TALLIES
-from dkiscale.math.scheme import Scheme
-from dkiscale.ops.fit_variables import (
-    direction_coordinates,
-    slice_summaries,
-    without_fit,
-)
+from dkiscale.ops.fit_variables import direction_coordinates, slice_summaries, without_fit
+from dkiscale.ops.method import first_pass, new_sizes, output_variables, with_learnt
 from dkiscale.ops.prepare import prepare, prepare_scan
+from dkiscale.options.estimators import ESTIMATOR, ESTIMATORS
+from dkiscale.options.method import Method, Setup, options_of, refuse_unused
+from dkiscale.options.option import Options, takes
 
 
-def check_scheme(scheme: Scheme, estimator: str, source: str) -> None:
-    problems = ESTIMATORS[estimator].problems(scheme)
-    if problems:
-        raise InputError("\n".join(f"{source}: {problem}" for problem in problems))
+@dataclass(frozen=True)
+class _ChunkFit:
+    """`parts` are the chunks' ranges along each axis, and `grown` those with their halos."""
 
+    method: Method
+    setup: Setup
+    dtypes: Mapping[str, Any]
+    parts: Sequence[Sequence[range]]
+    grown: Sequence[Sequence[range]]
 
-def _fit_voxels(
-    voxels: dict[str, Array], slices: Array, entry: Estimator, scheme: Scheme
-) -> dict[str, Array]:
-    signal = voxels["dwi"]
-    if signal.dtype != np.float64:
-        signal = signal.astype(np.float32, copy=False)
-    background = voxels.get("fit_flags", np.zeros(len(slices))).astype(np.uint16)
-    background &= np.uint16(FitFlag.BACKGROUND)
-    options = {"sigma": voxels["sigma"]} if "sigma" in voxels else {}
-    if entry.fits_tensors:
-        options["slices"] = np.where(background, -1, slices)
-    results = entry.fit(signal, scheme, **options)
-    if "grad_dev" in voxels:
-        correct(
-            results, voxels["grad_dev"], entry.directions(scheme)[0] if entry.directions else None
+    def _fit(
+        self, voxels: dict[str, Array], slices: Array, more: dict[str, Any]
+    ) -> dict[str, Array]:
+        method, scheme, signal = self.method, self.setup.scheme, voxels["dwi"]
+        if signal.dtype != np.float64:
+            signal = signal.astype(np.float32, copy=False)
+        background = voxels.get("fit_flags", np.zeros(len(slices))).astype(np.uint16)
+        background &= np.uint16(FitFlag.BACKGROUND)
+        more |= {name: voxels[name] for name in method.inputs if name in voxels}
+        if "diffusion_tensor" in method.variables:
+            more["slices"] = np.where(background, -1, slices)
+        results = method.function("kernel")(signal, scheme, **self.setup.options, **more)
+        if "grad_dev" in voxels:
+            axes = method.function("directions")(scheme)[0] if method.directions else None
+            correct(results, voxels["grad_dev"], axes)
+        results["fit_flags"] |= background
+        return {name: results[name] for name in (*method.variables, "tallies") if name in results}
+
+    def __call__(self, blocks: dict[str, Array], index: tuple[int, ...]) -> dict[str, Array]:
+        more = {"learnt": blocks.pop("learnt").item()} if "learnt" in blocks else {}
+        part, grown = (
+            [axis[n] for axis, n in zip(t, index, strict=True)] for t in (self.parts, self.grown)
         )
-    results["fit_flags"] |= background
-    return {name: results[name] for name in (*entry.outputs, "tallies") if name in results}
+        own = tuple(map(within, part, grown))
+        sizes = np.count_nonzero(blocks["mask"], axis=(0, 1))
+        slices = np.repeat(np.arange(len(sizes)), sizes)  # Voxels are gathered slice by slice.
+        if self.method.reach:
+            places = np.array(np.nonzero(blocks["mask"].T)[::-1]) + [[axis.start] for axis in grown]
+            inside = np.all(
+                [(r.start <= n) & (n < r.stop) for r, n in zip(part, places, strict=True)], 0
+            )
+            more |= {"places": places, "own": inside}
+            slices = np.where(inside, slices - own[2].start, -1)
+        results = run_on_voxels(
+            blocks, index, partial(self._fit, slices=slices, more=more), self.dtypes
+        )
+        tallies = np.zeros((1, 1, len(part[2]), len(self.setup.scheme.bvals), TALLIES))
+        if "tallies" in results:
+            tallies[0, 0, : len(results["tallies"])] = results["tallies"]
+        return {**{name: results[name][own] for name in self.dtypes}, "tallies": tallies}
 
 
-def _fit_chunk(
-    blocks: dict[str, Array],
-    index: tuple[int, ...],
-    estimator: str,
-    scheme: Scheme,
-    dtypes: Mapping[str, Any],
-) -> dict[str, Array]:
-    sizes = np.count_nonzero(blocks["mask"], axis=(0, 1))
-    slices = np.repeat(np.arange(len(sizes)), sizes)  # Voxels are gathered slice by slice.
-    kernel = partial(_fit_voxels, slices=slices, entry=ESTIMATORS[estimator], scheme=scheme)
-    results = run_on_voxels(blocks, index, kernel, dtypes)
-    tallies = np.zeros((1, 1, len(sizes), len(scheme.bvals), TALLIES))
-    if "tallies" in results:
-        tallies[0, 0, : len(results["tallies"])] = results["tallies"]
-    return {**results, "tallies": tallies}
-
-
-def _fitted(scan: xr.Dataset, inputs: list[str], entry: Estimator, scheme: Scheme) -> xr.Dataset:
+def _fitted(
+    scan: xr.Dataset, inputs: list[str], method: Method, setup: Setup, now: bool
+) -> xr.Dataset:
     """As `map_voxels` would give it, but with sums over slices from the same pass."""
     arrays = aligned_arrays(scan, [*inputs, "mask"])
-    outputs = [VARIABLES[name] for name in entry.outputs]
+    outputs, chunks = output_variables(method), arrays["mask"].chunks
     dtypes = output_types([arrays["dwi"]], outputs)
-    kernel = partial(_fit_chunk, estimator=entry.name, scheme=scheme, dtypes=dtypes)
-    boxes, chunks = map_chunks(kernel, arrays, "fit"), arrays["mask"].chunks
-
+    parts = grown = list(map(chunk_ranges, chunks))
+    if method.reach:
+        reaches = method.function("reach")(setup)
+        arrays = {name: with_halos(array, reaches) for name, array in arrays.items()}
+        grown = [list(map(reach, axis)) for reach, axis in zip(reaches, parts, strict=True)]
+    passed, sizes = first_pass(method, scan, setup, now), new_sizes(method, scan)
+    boxes = map_chunks(_ChunkFit(method, setup, dtypes, parts, grown), arrays | passed, "fit")
     kept = without_fit(scan).drop_vars("dwi")
-    if entry.directions:
-        kept = kept.assign_coords(direction_coordinates(entry.directions(scheme)[0]))
-    fitted = add_images(kept, boxes, outputs, dtypes, chunks)
-    if not entry.fits_tensors:
+    if method.directions:
+        kept = kept.assign_coords(
+            direction_coordinates(method.function("directions")(setup.scheme)[0])
+        )
+    fitted = with_learnt(
+        add_images(kept, boxes, outputs, dtypes, chunks, sizes), method, passed, sizes
+    )
+    if "diffusion_tensor" not in method.variables:
         return fitted
     by_slice = (*((1,) * len(sides) for sides in chunks[:2]), chunks[2])
-    tallies = take_image(boxes, "tallies", by_slice, (len(scheme.bvals), TALLIES), np.float64)
-    return fitted.assign(slice_summaries(tallies, "outliers" in entry.outputs))
+    tallies = take_image(boxes, "tallies", by_slice, (len(setup.scheme.bvals), TALLIES), np.float64)
+    return fitted.assign(slice_summaries(tallies, "outliers" in method.variables))
 
 
-def _warn_of_unused(entry: Estimator, scheme: Scheme, source: str) -> list[str]:
-    warnings: list[str] = []
-    if entry.directions and len(unused := entry.directions(scheme)[1]):
-        warn(
-            warnings,
-            f"{source}: {entry.name} leaves out {len(unused)} of {len(scheme.bvals)} volumes "
-            f"(the first is {unused[0]}, counting from 0), whose directions are on too few shells. "
+def _warn_of_unused(method: Method, setup: Setup) -> Findings:
+    findings = Findings()
+    if method.directions and len(unused := method.function("directions")(setup.scheme)[1]):
+        findings.warn(
+            "unused-volumes",
+            setup.source,
+            f"{method.name} leaves out {len(unused)} of {len(setup.scheme.bvals)} volumes (the "
+            f"first is {unused[0]}, counting from 0), whose directions are on too few shells.",
             "--estimator nlls uses them all.",
         )
-    return warnings
+    return findings
 
 
-def fit(scan: xr.Dataset, estimator: str = defaults.ESTIMATOR) -> xr.Dataset:
+def estimator_for(options: Options) -> Method:
+    method = ESTIMATORS[options.estimator]
+    refuse_unused(options, [method], ESTIMATORS.values())
+    return method
+
+
+def run_estimator(scan: xr.Dataset, options: Options, now: bool) -> xr.Dataset:
+    """Any first pass is made `now`, or else lazily."""
+    method, scan = estimator_for(options), prepare_scan(scan, "Fitting")
+    setup = method.setup(grid_of(scan), scheme_of(scan), options, source_of(scan, "bval"))
+    inputs = [name for name in ("dwi", *method.inputs, "grad_dev", "fit_flags") if name in scan]
+    if scan.attrs.get("options", {}).get("rician_corrected"):  # It has no noise floor left.
+        inputs = [name for name in inputs if name != "sigma"]
+    declared = [name for name in inputs if name in VARIABLES]
+    scan = prepare(scan, declared, "Fitting", "Give it on the scan's grid, or drop it.")
+    return record(
+        _fitted(scan, inputs, method, setup, now),
+        _warn_of_unused(method, setup),
+        estimator=method.name,
+        **{"noise_floor": "sigma" in inputs, "grad_dev": "grad_dev" in inputs, **setup.options},
+    )
+
+
+@takes(*options_of(ESTIMATORS.values()))
+def fit(scan: xr.Dataset, estimator: str = ESTIMATOR.default, **options: Any) -> xr.Dataset:
     """Fit the diffusion and kurtosis tensors in every voxel of the mask, lazily.
 
     Args:
@@ -115,25 +159,12 @@ def fit(scan: xr.Dataset, estimator: str = defaults.ESTIMATOR) -> xr.Dataset:
             `sigma`, an image or one number, `nlls` and the directional fits model the noise
             floor. If it has `grad_dev`, from `add_grad_dev`, the results are corrected for it.
         estimator: One of the estimators that `dkiscale list` shows.
+        options: The estimator's own.
 
     Returns:
         A Dataset with `s0`, `diffusion_tensor`, `kurtosis_tensor`, `residual`, `fit_flags`,
         `dropped_samples` and `mask`, but not `dwi`. Some estimators add more, such as
         `outliers`; `mean-signal` gives `msd` and `msk` in place of the tensors.
     """
-    entry = ESTIMATORS[estimator]
-    scan = prepare_scan(scan, "Fitting")
-    scheme, source = scheme_of(scan), source_of(scan, "bval")
-    check_scheme(scheme, estimator, source)
-
-    earlier = scan.attrs.get("options", {})
-    floor = entry.noise_floor and "sigma" in scan and not earlier.get("rician_corrected")
-    inputs = ["dwi", *["sigma"] * floor, *(n for n in ("grad_dev", "fit_flags") if n in scan)]
-    scan = prepare(scan, inputs, "Fitting", "Give it on the scan's grid, or drop it.")
-    return record(
-        _fitted(scan, inputs, entry, scheme),
-        _warn_of_unused(entry, scheme, source),
-        estimator=estimator,
-        noise_floor=floor,
-        grad_dev="grad_dev" in inputs,
-    )
+    declared = (ESTIMATOR, *options_of(ESTIMATORS.values()))
+    return run_estimator(scan, Options(declared, {"estimator": estimator, **options}), now=False)

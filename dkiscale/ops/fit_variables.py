@@ -7,13 +7,12 @@ import numpy as np
 import xarray as xr
 
 from dkiscale.base.types import Array
+from dkiscale.dataset.provenance import forget
 from dkiscale.dataset.variables import COMPONENTS, VARIABLES, Variable, is_image
 from dkiscale.estimators.residuals import OUTLIERS, RESIDUALS, SAMPLES, SQUARES
 from dkiscale.maps.fitted import FITTED_MAPS
-from dkiscale.ops.maps import INTEGRATOR_OPTIONS
-from dkiscale.ops.prepare import forget
-
-DIRECTION = "fitted_direction"
+from dkiscale.options.estimators import DIRECTION, ESTIMATORS, fitting_options
+from dkiscale.options.maps import MAPPING
 
 GRAD_DEV = Variable(
     "grad_dev",
@@ -23,8 +22,6 @@ GRAD_DEV = Variable(
 )
 for _variable in (
     GRAD_DEV,
-    Variable("directional_diffusivity", "mm^2/s", "D fitted along each direction", (DIRECTION,)),
-    Variable("directional_kurtosis", "1", "K fitted along each direction", (DIRECTION,)),
     *(
         Variable(entry.name, entry.units, entry.description, dtype=entry.dtype)
         for entry in FITTED_MAPS
@@ -41,14 +38,15 @@ SLICE_SUMMARIES = {
 
 
 _OF_THE_SCAN = ("dwi", "mask", "sigma", "noise_rank", "denoise_residual", "grad_dev")
-_FIT_OPTIONS = ("estimator", "noise_floor", "grad_dev", "maps", *INTEGRATOR_OPTIONS)
 
 
 def without_fit(scan: xr.Dataset) -> xr.Dataset:
     """Less the results of any earlier fit, and the record of how they were made."""
     stale = [name for name in scan if is_image(scan[name]) and name not in _OF_THE_SCAN]
-    kept = scan.drop_vars([*stale, *SLICE_SUMMARIES], errors="ignore")
-    return forget(kept.drop_dims([DIRECTION, *COMPONENTS], errors="ignore"), _FIT_OPTIONS)
+    learnt = [output.name for method in ESTIMATORS.values() for output in method.learns]
+    kept = scan.drop_vars([*stale, *learnt, *SLICE_SUMMARIES], errors="ignore")
+    options = ["noise_floor", *(option.name for option in (*fitting_options(), *MAPPING))]
+    return forget(kept.drop_dims([DIRECTION, *COMPONENTS], errors="ignore"), options)
 
 
 def direction_coordinates(axes: Array) -> dict[str, Any]:

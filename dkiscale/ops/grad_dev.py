@@ -1,20 +1,21 @@
 """Images of gradient non-linearity, as the Human Connectome Project's grad_dev.nii.gz."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dkiscale.base.errors import InputError
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array, PathLike
 from dkiscale.dataset.grid import Grid, grid_of
 from dkiscale.dataset.named_axes import arranged
 from dkiscale.dataset.provenance import record, source_of
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import on_disk
 from dkiscale.io.gradients.reading import fsl_to_world
+from dkiscale.io.nifti.checksum import describe_file
 from dkiscale.io.nifti.images import read_image
-from dkiscale.io.files.paths import describe_file, disk_path
 from dkiscale.ops.fit_variables import GRAD_DEV
 from dkiscale.ops.prepare import prepare
 
@@ -41,8 +42,8 @@ def _check_size(deviations: Array, name: str) -> None:
         )
 
 
-def read_grad_dev(path: Path, grid: Grid, scan: str, warnings: list[str]) -> Array:
-    deviations = read_image(path, warnings, "--grad-dev", _COMPONENTS, on=(grid, scan))[0]
+def read_grad_dev(path: Location, grid: Grid, scan: str, findings: Findings) -> Array:
+    deviations = read_image(path, findings, "--grad-dev", _COMPONENTS, on=(grid, scan))[0]
     _check_size(deviations, str(path))
     return deviations
 
@@ -56,7 +57,7 @@ def _to_world(deviations: Array, affine: Array) -> Array:
     return deviations
 
 
-def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | ArrayLike) -> xr.Dataset:
+def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | Location | ArrayLike) -> xr.Dataset:
     """Attach a scan's gradient non-linearity, which `fit` and `predict` then allow for.
 
     Args:
@@ -66,10 +67,10 @@ def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | ArrayLike) -> xr.Dataset
     """
     scan = prepare(scan, [], "Adding grad_dev", "Give a scan.")
     grid = grid_of(scan)
-    warnings: list[str] = []
-    if isinstance(grad_dev, str | os.PathLike):
-        path = disk_path(grad_dev)
-        deviations = np.require(read_grad_dev(path, grid, source_of(scan), warnings), None, "W")
+    findings = Findings()
+    if isinstance(grad_dev, str | os.PathLike | Location):
+        path = grad_dev if isinstance(grad_dev, Location) else on_disk(grad_dev)
+        deviations = np.require(read_grad_dev(path, grid, source_of(scan), findings), None, "W")
         scan = scan.assign_attrs(
             inputs={**scan.attrs.get("inputs", {}), "grad_dev": describe_file(path)}
         )
@@ -89,5 +90,5 @@ def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | ArrayLike) -> xr.Dataset
         _check_size(deviations, "`grad_dev`")
     with np.errstate(invalid="ignore"):
         return record(
-            scan.assign(grad_dev=GRAD_DEV.wrap(_to_world(deviations, grid.affine))), warnings
+            scan.assign(grad_dev=GRAD_DEV.wrap(_to_world(deviations, grid.affine))), findings
         )

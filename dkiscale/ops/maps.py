@@ -7,41 +7,30 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dkiscale.base import defaults
 from dkiscale.base.errors import InputError
 from dkiscale.base.flags import FitFlag
-from dkiscale.base.registry import Registry
 from dkiscale.base.types import Array
 from dkiscale.dataset.bridge import map_voxels
-from dkiscale.dataset.known_maps import MAPS
-from dkiscale.dataset.provenance import record
+from dkiscale.dataset.provenance import forget, record
 from dkiscale.dataset.variables import VARIABLES, Variable
-from dkiscale.maps.registry import INTEGRATORS, VECTOR, Map
+from dkiscale.maps.registry import INTEGRATORS, MAPS, VECTOR, Map
 from dkiscale.maps.voxels import Voxels
-from dkiscale.ops.prepare import forget, prepare, words_of
-
-INTEGRATOR_OPTIONS = ("integrator", "threshold", "stopping_rule", "max_depth")
-
-
-def split_names(names: str | Iterable[str], known: Registry[Any]) -> list[str]:
-    """Distinct names from a list or from "a,b", spelt with hyphens."""
-    found = dict.fromkeys(word.replace("_", "-") for word in words_of(names, known.kind))
-    if not found:
-        raise InputError(f"No {known.kind} was named. Choose from: {', '.join(known)}.")
-    return list(found)
+from dkiscale.ops.prepare import prepare
+from dkiscale.options.maps import ADAPTIVE, DEFAULT_MAPS, INTEGRATOR, MAP_NAMES, MAPPING
+from dkiscale.options.option import Options, takes
 
 
-def _obstacle(entry: Map, available: set[str], integrator: str) -> str | None:
-    """Why this map cannot be made, if it cannot."""
+def _obstacle(entry: Map, available: set[str], integrator: str) -> tuple[str, str] | None:
+    """Why this map cannot be made, if it cannot, and the way out."""
     if missing := sorted(set(entry.needs) - available):
         return (
-            f"The map {entry.name} needs {' and '.join(missing)}, which this fit does not give. "
-            "Leave it out, or fit with another estimator. With --dt, kurtosis needs --dkt."
+            f"The map {entry.name} needs {' and '.join(missing)}, which this fit does not give.",
+            "Leave it out, or fit with another estimator. With --dt, kurtosis needs --dkt.",
         )
     if entry.integrator not in (None, integrator):
         return (
-            f"The map {entry.name} comes only from the {entry.integrator} integrator. Leave it "
-            f"out, or add --integrator {entry.integrator}."
+            f"The map {entry.name} comes only from the {entry.integrator} integrator.",
+            f"Leave it out, or add --integrator {entry.integrator}.",
         )
     return None
 
@@ -49,33 +38,30 @@ def _obstacle(entry: Map, available: set[str], integrator: str) -> str | None:
 def choose_maps(
     names: str | Iterable[str] | None,
     available: Iterable[str],
-    integrator: str = defaults.INTEGRATOR,
+    integrator: str = INTEGRATOR.default,
 ) -> list[Map]:
     """The maps that `names` asks for, given the variables that a fit has made or will make."""
     have = set(available)
     supported = [entry for entry in MAPS.values() if not _obstacle(entry, have, integrator)]
     if names is None:
-        usual = [MAPS[name] for name in (*defaults.MAPS, "msd", "msk") if name in MAPS]
+        usual = [MAPS[name] for name in (*DEFAULT_MAPS, "msd", "msk") if name in MAPS]
         return [entry for entry in usual if entry in supported]
-    wanted = split_names(names, MAPS)
+    wanted = MAP_NAMES.read(names) or []
     chosen = [MAPS[name] for name in wanted if name != "all"]
     for entry in chosen:
         if obstacle := _obstacle(entry, have, integrator):
-            raise InputError(obstacle)
+            raise InputError("impossible-map", "", *obstacle)
     companions = {name: MAPS[name] for e in chosen for name in e.comes_with if name not in wanted}
     return supported if "all" in wanted else [*chosen, *companions.values()]
 
 
-def integrator_settings(integrator: str, **settings: Any) -> dict[str, Any]:
-    """Check the settings that are not None, and fill in the rest."""
-    given = {name: value for name, value in settings.items() if value is not None}
-    complete = INTEGRATORS[integrator].settings
+def integrator_settings(options: Options) -> dict[str, Any]:
+    """Those of the chosen integrator, defaults included."""
+    given, complete = options.only(ADAPTIVE).chosen(), INTEGRATORS[options.integrator].settings
     if given and not complete:
-        option = next(iter(given)).replace("_", "-")
-        raise InputError(
-            f"--{option} means nothing to the {integrator} integrator. Leave it out, or add "
-            "--integrator adaptive."
-        )
+        flag = options.declared[next(iter(given))].flag
+        cause = f"{flag} means nothing to the {options.integrator} integrator."
+        raise InputError("unused-option", "", cause, "Leave it out, or add --integrator adaptive.")
     return complete(**given) if complete else {}
 
 
@@ -107,14 +93,12 @@ def _outdated_flags(tensors: xr.Dataset, derived: list[Map]) -> int:
     return int(flags if any(e.integrated for e in staying) else flags | FitFlag.DEGENERATE)
 
 
+@takes(*ADAPTIVE)
 def derive_maps(
     tensors: xr.Dataset,
     maps: str | Iterable[str] | None = None,
-    integrator: str = defaults.INTEGRATOR,
-    *,
-    threshold: float | None = None,
-    stopping_rule: str | None = None,
-    max_depth: int | None = None,
+    integrator: str = INTEGRATOR.default,
+    **options: Any,
 ) -> xr.Dataset:
     """Add maps to a Dataset of tensors, lazily. Maps asked for together share their work.
 
@@ -123,23 +107,20 @@ def derive_maps(
         maps: Names that `dkiscale list` shows, or "all". By default s0, md, ad, rd, fa, mk, ak,
             rk, mkt and ka. Tract-integrity maps bring `single_fibre` with them.
         integrator: How to average over the sphere: "exact", "adaptive" or "d-eigenvalues".
-        threshold: For "adaptive", the least variation of K that splits a triangle.
-        stopping_rule: For "adaptive": "area" (the default) tests a triangle's area times the
-            standard deviation of K against 0.003, and "printed" that deviation against 0.001.
-        max_depth: For "adaptive", the most splits in a row: by default 8, or 6 if "printed".
 
     Returns:
         The Dataset with a variable for each map, and `fit_flags` brought up to date.
     """
-    settings = integrator_settings(
-        integrator, threshold=threshold, stopping_rule=stopping_rule, max_depth=max_depth
-    )
+    given = Options(MAPPING, {"maps": maps, "integrator": integrator, **options})
+    maps, integrator, settings = given.maps, given.integrator, integrator_settings(given)
     remedy = "Give the result of `fit`."
     tensors = prepare(tensors, [], "Deriving maps", remedy)
     chosen = choose_maps(maps, map(str, tensors.data_vars), integrator)
     derived = [entry for entry in chosen if entry.formula]
     if not chosen:
-        raise InputError(f"Deriving maps needs tensors, which this Dataset lacks. {remedy}")
+        raise InputError(
+            "missing-variable", "", "Deriving maps needs tensors, which this Dataset lacks.", remedy
+        )
     if not derived:
         return tensors
 
@@ -160,4 +141,6 @@ def derive_maps(
     integrated = [e for e in MAPS.values() if e.integrated and e.variable in result]
     if integrated and not any(entry.integrated for entry in derived):
         return result  # The record is that of the maps which were there.
-    return record(forget(result, INTEGRATOR_OPTIONS), integrator=integrator, **settings)
+    return record(
+        forget(result, (option.name for option in ADAPTIVE)), integrator=integrator, **settings
+    )

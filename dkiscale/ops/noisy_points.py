@@ -6,11 +6,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from dkiscale.base.choices import check_number
 from dkiscale.base.errors import InputError
 from dkiscale.dataset.grid import SPACE
 from dkiscale.dataset.variables import is_image, variable_for
 from dkiscale.ops.prepare import prepare
+from dkiscale.options.parsers import check_number
 
 
 def count_noisy_points(image: Any, mask: Any, threshold: float = 0.4) -> Any:

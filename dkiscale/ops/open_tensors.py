@@ -8,23 +8,25 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dkiscale.base import defaults
-from dkiscale.base.errors import InputError
-from dkiscale.base.sizes import parse_size
-from dkiscale.options.tools import TOOLS
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array, PathLike
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.provenance import new_record, record
 from dkiscale.dataset.variables import VARIABLES
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.paths import on_disk
+from dkiscale.io.files.scratch import TemporaryFolder
+from dkiscale.io.nifti.checksum import describe_file
+from dkiscale.io.nifti.header import NiftiImage
 from dkiscale.io.nifti.images import open_companion
 from dkiscale.io.nifti.mask import read_mask
-from dkiscale.io.nifti.voxels import NiftiImage, stream_voxels
-from dkiscale.io.files.paths import describe_file, disk_path
-from dkiscale.io.files.scratch import TemporaryFolder
-from dkiscale.io.storage import Folder
+from dkiscale.io.nifti.voxels import stream_voxels
 from dkiscale.io.tensors.checks import check_export, read_order, read_units
-from dkiscale.io.tensors.layout import converted, to_tool
+from dkiscale.io.tensors.layout import to_tool
+from dkiscale.ops.reorient import converted
+from dkiscale.options.resources import CHUNK_BYTES, chunk_bytes_of
+from dkiscale.options.tools import TOOLS
 
 _MOST_SAMPLES = 100_000
 # DIPY gives empty background a tiny positive tensor, with eigenvalues of 1e-6 / b.
@@ -35,7 +37,7 @@ _DIPY_FLOOR = 2e-9
 class _RawImage:
     """An image inflated to float32 in scratch, in NIfTI's order."""
 
-    folder: Folder
+    folder: OnDisk
     name: str
     shape: tuple[int, ...]
 
@@ -44,7 +46,7 @@ class _RawImage:
         corner, extent = block_info[None]["array-location"], block_info[None]["chunk-shape"]
         first = np.ravel_multi_index([start for start, _ in corner[:3]], self.shape[:3], order="F")
         block = np.empty(extent[::-1], np.float32)
-        with (self.folder.path / self.name).open("rb") as file:
+        with (self.folder.local / self.name).open("rb") as file:
             for number, volume in enumerate(block):
                 file.seek(block.itemsize * (int(first) + number * math.prod(self.shape[:3])))
                 if file.readinto(volume) != volume.nbytes:
@@ -65,7 +67,7 @@ def _inflate(image: NiftiImage, raw: _RawImage, mask: Array | None) -> Array:
     width, height, slices, volumes = raw.shape
     places: list[Array] = []
     sample: list[list[Array]] = [[] for _ in range(volumes)]
-    with stream_voxels(image) as stream, (raw.folder.path / raw.name).open("wb") as file:
+    with stream_voxels(image) as stream, (raw.folder.local / raw.name).open("wb") as file:
         for volume, k in np.ndindex(volumes, slices):
             values = stream.read(width * height)
             file.write(values.data)
@@ -91,7 +93,7 @@ def open_tensors(
     *,
     tool: str,
     mask: PathLike | None = None,
-    chunk_size: int | str = defaults.CHUNK_BYTES,
+    chunk_size: int | str = CHUNK_BYTES,
     scratch: PathLike | None = None,
 ) -> xr.Dataset:
     """Open another tool's tensor images as a lazy Dataset, in dkiscale's order, axes and units.
@@ -107,7 +109,7 @@ def open_tensors(
         scratch: Where the temporary files go; every worker must see it. By default the system's
             temporary folder.
     """
-    layout, chunk_bytes = TOOLS[tool], parse_size(chunk_size)
+    layout, chunk_bytes = TOOLS[tool], chunk_bytes_of(chunk_size)
     if dkt is not None and layout.w_order is None:
         raise InputError(
             "conflicting-options",
@@ -115,14 +117,14 @@ def open_tensors(
             f"{tool} has no kurtosis tensor.",
             "Leave out --dkt, or check --from.",
         )
-    warnings: list[str] = []
-    d_image = open_companion(disk_path(dt), warnings, "--dt", 6)
+    findings = Findings()
+    d_image = open_companion(on_disk(dt), findings, "--dt", 6)
     grid, images = d_image.grid, {"diffusion_tensor": d_image}
     if dkt is not None:
         images["kurtosis_tensor"] = open_companion(
-            disk_path(dkt), warnings, "--dkt", 15, (grid, str(dt))
+            on_disk(dkt), findings, "--dkt", 15, (grid, str(dt))
         )
-    inside = None if mask is None else read_mask(disk_path(mask), grid, str(dt), warnings)
+    inside = None if mask is None else read_mask(on_disk(mask), grid, str(dt), findings)
 
     folder = TemporaryFolder(scratch)
     raws = {n: _RawImage(folder, n, (*grid.shape, image.volumes)) for n, image in images.items()}
@@ -134,9 +136,9 @@ def open_tensors(
                 "empty-tensors", dt, f"every tensor{where} is zero or not finite.", "Check --dt."
             )
         sample = _without_floor(sample)
-        order = read_order(sample, layout, d_image.path, warnings)
+        order = read_order(sample, layout, d_image.path, findings)
         check_export(d_image, layout, order)
-        factor = read_units(sample, d_image.path, warnings)
+        factor = read_units(sample, d_image.path, findings)
         matrices = {"diffusion_tensor": factor * np.linalg.inv(to_tool(layout, order, grid.affine))}
         if dkt is not None and layout.w_order:
             check_export(images["kurtosis_tensor"], layout, layout.w_order)
@@ -156,8 +158,8 @@ def open_tensors(
         arrays["mask"] = da.from_array(inside, chunks, name=False)
     files = {"dt": dt, "dkt": dkt, "mask": mask}
     inputs = {
-        role: describe_file(disk_path(path)) for role, path in files.items() if path is not None
+        role: describe_file(on_disk(path)) for role, path in files.items() if path is not None
     }
-    found = build_dataset(grid, arrays, attrs=new_record(inputs, warnings))
+    found = build_dataset(grid, arrays, attrs=new_record(inputs, findings))
     tensors = converted(found, matrices, [VARIABLES[name] for name in matrices])
     return record(tensors, tensors_from=tool, tensor_order=" ".join(order))

@@ -5,9 +5,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from dkiscale.base.choices import check_choice, check_number
 from dkiscale.base.errors import InputError
-from dkiscale.base.tracking import HARMONIC_ORDER, HIGHEST_HARMONIC_ORDER, PEAK_METHODS
 from dkiscale.base.types import Array
 from dkiscale.dataset.bridge import map_voxels
 from dkiscale.dataset.provenance import record
@@ -17,6 +15,8 @@ from dkiscale.fibres.peaks import MOST_PEAKS, PROFILES, search_peaks
 from dkiscale.maps.registry import BOTH_TENSORS
 from dkiscale.maps.voxels import Voxels
 from dkiscale.ops.prepare import prepare
+from dkiscale.options.option import Options
+from dkiscale.options.tracking import ORDER, PEAK_METHOD
 
 NEEDS_TENSORS = "Give the output of `dkiscale fit`, with an estimator that fits tensors."
 
@@ -38,7 +38,11 @@ def _find(variables: dict[str, Array], method: str, order: int | None) -> dict[s
 
 
 def find_peaks(
-    tensors: xr.Dataset, method: str = "pk", *, harmonics: bool = False, order: int = HARMONIC_ORDER
+    tensors: xr.Dataset,
+    method: str = PEAK_METHOD.default,
+    *,
+    harmonics: bool = False,
+    order: int | None = None,
 ) -> xr.Dataset:
     """Find up to three fibre directions in every voxel of the mask, lazily.
 
@@ -46,20 +50,20 @@ def find_peaks(
         tensors: A Dataset from `fit`, `open_store`, `open_tensors` or `create_dataset`.
         method: "pk" for the maxima of perpendicular kurtosis, or "odf" for those of the DKI-ODF.
         harmonics: Also give the ODF as spherical harmonics in MRtrix3's basis.
-        order: Their highest degree, an even number.
+        order: Their highest degree, an even number; by default 8.
 
     Returns:
         A Dataset with `mask`, `npeaks`, `peaks` (i, j, k, peak, axis), which are unit vectors in
         world axes, `peak_heights` (i, j, k, peak), and any `odf_harmonics` (i, j, k, harmonic).
         The highest peak comes first, and missing ones are NaN.
     """
-    check_choice("method for peaks", method, PEAK_METHODS)
-    check_number("order of the harmonics", order, 0, HIGHEST_HARMONIC_ORDER, whole=True)
+    options = Options((PEAK_METHOD, ORDER), {"method": method, "order": order})
+    method, order = options.method, int(options.order)
     if order % 2:
         raise InputError(
             "bad-option", "", f"The order of the harmonics is {order}.", "Give an even number."
         )
-    if order != HARMONIC_ORDER and not harmonics:
+    if order != ORDER.default and not harmonics:
         raise InputError(
             "conflicting-options",
             "",

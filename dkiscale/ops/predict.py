@@ -55,8 +55,11 @@ def predict(
         scheme = scheme_of(tensors)
     elif bval is None or (bvec is None and not averaged):
         raise InputError(
-            "Predicting needs a gradient table. Give both `bval` (s/mm^2) and `bvec` (unit vectors "
-            "in world axes), or neither if the Dataset has its own."
+            "bad-argument",
+            "",
+            "Predicting needs a gradient table.",
+            "Give both `bval` (s/mm^2) and `bvec` (unit vectors in world axes), or neither if "
+            "the Dataset has its own.",
         )
     else:
         scheme = scheme_from_arrays(bval, np.zeros((np.size(bval), 3)) if bvec is None else bvec)

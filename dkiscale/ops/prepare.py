@@ -5,32 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from dkiscale.base.choices import check_number
 from dkiscale.base.errors import InputError
+from dkiscale.checks.sifting import gives_cause, sifted
 from dkiscale.dataset.grid import SPACE, grid_of, restore_space
 from dkiscale.dataset.masks import inside
 from dkiscale.dataset.provenance import source_of
-from dkiscale.checks.sifting import gives_cause, sifted
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
+from dkiscale.options.parsers import check_number
 
 _THREE_DIMENSIONS = "Select volumes or scans with `isel` or `sel`, since `where` adds dimensions."
-
-
-def words_of(names: str | Iterable[str] | None, kind: str) -> list[str]:
-    """Names from a list or from "a,b"."""
-    if names is None:
-        return []
-    words = names.split(",") if isinstance(names, str) else names
-    words = list(words) if isinstance(words, Iterable) else [words]
-    for word in words:
-        if not isinstance(word, str):
-            raise InputError(
-                "wrong-argument",
-                "",
-                f"A {kind} is chosen by its name, not by a {type(word).__name__}.",
-                'Give a list of names, or text such as "a,b".',
-            )
-    return [word.strip() for word in words if word.strip()]
 
 
 def _in_three_dimensions(dataset: xr.Dataset) -> xr.Dataset:
@@ -107,9 +90,3 @@ def prepare_scan(scan: xr.Dataset, purpose: str) -> xr.Dataset:
         return ready.assign(sigma=VARIABLES["sigma"].wrap(image))
     require(ready, ["sigma"], purpose, "Give one number, or an image on the scan's grid.")
     return ready
-
-
-def forget(dataset: xr.Dataset, options: Iterable[str]) -> xr.Dataset:
-    """A copy that no longer records these options."""
-    recorded, gone = dataset.attrs.get("options", {}), set(options)
-    return dataset.assign_attrs(options={k: v for k, v in recorded.items() if k not in gone})

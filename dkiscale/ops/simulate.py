@@ -10,11 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dkiscale.base import defaults
 from dkiscale.base.blas import one_thread
-from dkiscale.base.choices import check_choice, check_number
 from dkiscale.base.errors import InputError
-from dkiscale.base.sizes import parse_size
 from dkiscale.base.types import Array
 from dkiscale.dataset.bridge import take_image
 from dkiscale.dataset.chunking import plan_chunks
@@ -23,6 +20,8 @@ from dkiscale.dataset.provenance import record
 from dkiscale.dataset.variables import Variable
 from dkiscale.ops.create import create_dataset, require_directions, scheme_from_arrays
 from dkiscale.ops.maps import derive_maps
+from dkiscale.options.parsers import check_choice, check_number
+from dkiscale.options.resources import CHUNK_BYTES, chunk_bytes_of
 from dkiscale.phantoms.checks import checked_compartments, checked_shape
 from dkiscale.phantoms.compartments import SIGNALS, STANDARD_FIBRE
 from dkiscale.phantoms.scanner import PHANTOMS, S0, Images, Simulation, render, two_shell_scheme
@@ -109,7 +108,7 @@ def simulate(
     maps: str | Iterable[str] | None = None,
     seed: int = 0,
     dtype: str = "float32",
-    chunk_size: int | str = defaults.CHUNK_BYTES,
+    chunk_size: int | str = CHUNK_BYTES,
 ) -> xr.Dataset:
     """Simulate a scan of Gaussian compartments, lazily and at any size.
 
@@ -157,19 +156,30 @@ def simulate(
     if angle is not None:
         check_number("crossing angle", angle, 0, 180)
         if phantom == "brain":
-            raise InputError("The brain has no crossing angle. Choose crossing or voxels.")
+            raise InputError(
+                "bad-argument", "", "The brain has no crossing angle.", "Choose crossing or voxels."
+            )
     if orientation == "fixed" and phantom == "brain":
-        raise InputError("The brain's fibres have no one orientation to fix. Choose voxels.")
+        raise InputError(
+            "bad-argument",
+            "",
+            "The brain's fibres have no one orientation to fix.",
+            "Choose voxels.",
+        )
     sizes = checked_shape(PHANTOMS[phantom].shape if shape is None else shape)
     matrix = centred_affine(sizes) if affine is None else np.array(affine, np.float64)
     if problem := affine_problem(matrix):
-        raise InputError(f"`affine` {problem}. Give the image's voxel-to-world matrix.")
+        raise InputError(
+            "bad-argument", "", f"`affine` {problem}.", "Give the image's voxel-to-world matrix."
+        )
     fibre = checked_compartments(STANDARD_FIBRE if compartments is None else compartments, sizes)
     angle = PHANTOMS[phantom].angle if angle is None else angle
     if angle is None and share != 0.5:
         raise InputError(
-            f"A share of {share:g} needs two fibres that cross. Give an angle, in crossing or "
-            "voxels, or leave out the share."
+            "bad-argument",
+            "",
+            f"A share of {share:g} needs two fibres that cross.",
+            "Give an angle, in crossing or voxels, or leave out the share.",
         )
     anatomy = Anatomy(sizes, matrix, fibre, angle, share, orientation == "random")
 
@@ -179,7 +189,7 @@ def simulate(
         require_directions(scheme)
     sigma = S0 / snr if snr else 0.0
     simulation = Simulation(phantom, anatomy, scheme, signal, sigma, averages, outliers, seed)
-    scan = _lazy_scan(simulation, dtype, parse_size(chunk_size))
+    scan = _lazy_scan(simulation, dtype, chunk_bytes_of(chunk_size))
     settings = {"phantom": phantom, "signal": signal, "sigma": float(sigma), "seed": int(seed)}
     settings |= {"averages": int(averages), "outliers": float(outliers)}
     return record(derive_maps(scan, maps), simulation=settings)

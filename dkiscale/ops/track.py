@@ -3,7 +3,6 @@
 import math
 from collections.abc import Generator, Sequence
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,21 +13,21 @@ from nibabel import orientations
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.flags import FitFlag
-from dkiscale.base.tracking import HUMAN_LENGTHS, SEED_FA, SEEDS_PER_STREAMLINE, Tracking
 from dkiscale.base.types import Array
-from dkiscale.dataset.window import stream_batches
 from dkiscale.dataset.bridge import aligned_arrays, map_voxels
 from dkiscale.dataset.grid import Grid, grid_of
-from dkiscale.dataset.known_maps import MAPS
 from dkiscale.dataset.variables import Variable, is_image, variable_for
+from dkiscale.dataset.window import stream_tasks
 from dkiscale.fibres.field import MOST_REGIONS, Field, build_field, fibres_to_follow
 from dkiscale.fibres.growth import Limits
 from dkiscale.fibres.peaks import MOST_PEAKS
 from dkiscale.fibres.tracking import Batch, track_batch
-from dkiscale.maps.registry import BOTH_TENSORS, DIFFUSION
+from dkiscale.maps.registry import BOTH_TENSORS, DIFFUSION, MAPS
 from dkiscale.ops.maps import derive_maps
 from dkiscale.ops.peaks import NEEDS_TENSORS
 from dkiscale.ops.prepare import prepare
+from dkiscale.options.option import Options
+from dkiscale.options.tracking import HUMAN_LENGTHS, SEED_FA, SEEDS_PER_STREAMLINE
 
 FOLLOWED = "rk"  # the map that is taken about the peak being followed
 
@@ -50,15 +49,15 @@ class Regions(NamedTuple):
     exclude: Sequence[Array]
 
 
-def needed_tensors(settings: Tracking, sample: Sequence[str]) -> tuple[str, ...]:
+def needed_tensors(settings: Options, sample: Sequence[str]) -> tuple[str, ...]:
     return DIFFUSION if settings.method == "tensor" and FOLLOWED not in sample else BOTH_TENSORS
 
 
-def most_seeds(settings: Tracking) -> int:
+def most_seeds(settings: Options) -> int:
     return settings.max_seeds or SEEDS_PER_STREAMLINE * settings.count
 
 
-def _lengths(settings: Tracking, grid: Grid) -> tuple[float, float]:
+def _lengths(settings: Options, grid: Grid) -> tuple[float, float]:
     """The least and the greatest, in mm.
 
     Small voxels get the limits that 2 mm voxels have, counted in voxels. But a large brain may
@@ -73,7 +72,7 @@ def _lengths(settings: Tracking, grid: Grid) -> tuple[float, float]:
     return least, settings.max_length or most
 
 
-def limits_of(settings: Tracking, grid: Grid) -> Limits:
+def limits_of(settings: Options, grid: Grid) -> Limits:
     step = float(settings.step or grid.voxel_size.min() / 2)
     shortest, longest = _lengths(settings, grid)
     if shortest > longest:
@@ -123,7 +122,7 @@ def _sampled_maps(tensors: xr.Dataset, names: Sequence[str]) -> list[Any]:
 
 
 def _assemble(
-    guides: Array, fa: Array, maps: list[Array], regions: Regions, grid: Grid, settings: Tracking
+    guides: Array, fa: Array, maps: list[Array], regions: Regions, grid: Grid, settings: Options
 ) -> Field:
     seeds, chosen = np.isfinite(fa), "fitted voxel"
     if regions.seeds is not None:
@@ -153,7 +152,7 @@ def _assemble(
 
 
 def _lazy_field(
-    tensors: xr.Dataset, settings: Tracking, regions: Regions, sample: Sequence[str]
+    tensors: xr.Dataset, settings: Options, regions: Regions, sample: Sequence[str]
 ) -> Any:
     needs = needed_tensors(settings, sample)
     if "fit_flags" in tensors:  # Without a mask the air is fitted too, and its FA is high.
@@ -179,7 +178,7 @@ def _until_enough(
 
 
 def stream_streamlines(
-    tensors: xr.Dataset, settings: Tracking, regions: Regions, sample: Sequence[str]
+    tensors: xr.Dataset, settings: Options, regions: Regions, sample: Sequence[str]
 ) -> Generator[Batch, None, None]:
     """The streamlines in the order of their seeds. Work starts when the first is asked for."""
     if len(regions.include) > MOST_REGIONS:
@@ -194,15 +193,15 @@ def stream_streamlines(
     numbers = (range(first, min(first + size, total)) for first in range(0, total, size))
     task = partial(track_batch, seed=settings.seed, limits=limits, columns=columns)
     field = _lazy_field(tensors, settings, regions, sample)
-    return _until_enough(stream_batches(task, field, numbers, "Finding peaks"), settings.count)
+    return _until_enough(stream_tasks(task, field, numbers, "Finding peaks"), settings.count)
 
 
 def nothing_kept(
-    tensors: xr.Dataset, settings: Tracking, regions: Regions, file: object
+    tensors: xr.Dataset, settings: Options, regions: Regions, file: object
 ) -> InputError:
     """The likely cause, found by tracking from some of the seeds without discarding any."""
     seeds = min(_TRIAL_SEEDS, most_seeds(settings))
-    trial = replace(settings, count=seeds, max_seeds=seeds, min_length=0)
+    trial = settings.replace(count=seeds, max_seeds=seeds, min_length=0)
     batches = stream_streamlines(tensors, trial, Regions(regions.seeds, [], []), [])
     steps = max(batch.lengths.max(initial=1) - 1 for batch in batches)
     limits = limits_of(settings, grid_of(tensors))

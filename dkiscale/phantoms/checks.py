@@ -16,7 +16,12 @@ _FORM = "Give each as fraction, axial and radial diffusivity, then any azimuth a
 def checked_shape(shape: Any) -> tuple[int, ...]:
     sizes = np.atleast_1d(shape)
     if sizes.ndim > 1 or not 1 <= len(sizes) <= 3 or sizes.dtype.kind not in "iu" or min(sizes) < 1:
-        raise InputError(f"The shape {shape} will not do. Give one to three positive integers.")
+        raise InputError(
+            "bad-argument",
+            "",
+            f"The shape {shape} will not do.",
+            "Give one to three positive integers.",
+        )
     return (*map(int, sizes), 1, 1)[:3]
 
 
@@ -32,24 +37,40 @@ def checked_compartments(rows: Sequence[Any], shape: tuple[int, ...]) -> list[Co
         parts = [Compartment(*(_per_voxel(value, shape) for value in row)) for row in rows]
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"The compartments are not rows of 3 to 5 numbers, or of arrays of shape {shape}. "
-            f"{_FORM}"
+            "bad-argument",
+            "",
+            f"The compartments are not rows of 3 to 5 numbers, or of arrays of shape {shape}.",
+            _FORM,
         ) from error
     for number, part in enumerate(parts, 1):
         if not all(np.isfinite(v).all() for v in part) or any(np.min(v) < 0 for v in part[:3]):
-            raise InputError(f"Compartment {number} has a negative or non-finite value. {_FORM}")
+            raise InputError(
+                "bad-argument",
+                "",
+                f"Compartment {number} has a negative or non-finite value.",
+                _FORM,
+            )
         if (fastest := max(np.max(part.axial), np.max(part.radial))) > _FASTEST:
             raise InputError(
-                f"Compartment {number} has a diffusivity of {fastest:g}, which looks like "
-                f"um^2/ms. Give mm^2/s: {fastest:g}e-3."
+                "bad-argument",
+                "",
+                f"Compartment {number} has a diffusivity of {fastest:g}, which looks like um^2/ms.",
+                f"Give mm^2/s: {fastest:g}e-3.",
             )
     totals = np.atleast_1d(sum(part.fraction for part in parts))
     if abs(worst := totals[np.argmax(abs(totals - 1))]) < 0.999 or worst > 1.001:
-        raise InputError(f"The compartments' fractions add up to {worst:g}. Make them add up to 1.")
+        raise InputError(
+            "bad-argument",
+            "",
+            f"The compartments' fractions add up to {worst:g}.",
+            "Make them add up to 1.",
+        )
     if 0 < (fastest := max(np.max(v) for part in parts for v in part[1:3])) < _SLOWEST:
         raise InputError(
-            f"The compartments' largest diffusivity is {fastest:g}, which looks like m^2/s. Give "
-            f"mm^2/s: {1e6 * fastest:g}."
+            "bad-argument",
+            "",
+            f"The compartments' largest diffusivity is {fastest:g}, which looks like m^2/s.",
+            f"Give mm^2/s: {1000000.0 * fastest:g}.",
         )
     total = totals if len(totals) > 1 else totals[0]
     return [part._replace(fraction=part.fraction / total) for part in parts]

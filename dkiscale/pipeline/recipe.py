@@ -1,89 +1,126 @@
-"""The steps from a scan to its maps, with every option that changes a result."""
+"""The steps from a scan to its maps."""
 
-import json
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
 
-from dkiscale.denoisers.settings import SIGMA_METHODS
-from dkiscale.maps.registry import Map
+from dkiscale.base.errors import Findings, InputError
+from dkiscale.base.types import Array
+from dkiscale.dataset.provenance import record
+from dkiscale.io.nifti.images import read_image
+from dkiscale.maps.registry import MAPS, Map
+from dkiscale.ops.denoise.chain import Chain
+from dkiscale.ops.denoise.noise_level import check_sigma_image
+from dkiscale.ops.denoise.probe import probe_noise
+from dkiscale.ops.denoise.verb import run_chain
+from dkiscale.ops.fit import estimator_for, run_estimator
+from dkiscale.ops.grad_dev import add_grad_dev, read_grad_dev
+from dkiscale.ops.maps import choose_maps, derive_maps, integrator_settings
+from dkiscale.options.denoisers import DENOISERS, SIGMA_METHODS
+from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.options.maps import MAPPING
+from dkiscale.options.method import Method, options_of
+from dkiscale.options.option import Options
+from dkiscale.options.recipe import recipe_options
 from dkiscale.pipeline.source import Source
-from dkiscale.pipeline.steps.denoising import Denoising
-from dkiscale.pipeline.steps.fitting import Fitting
-from dkiscale.pipeline.steps.mapping import Mapping
 
 
-def _sigma_setting(sigma: Any) -> float | str | None:
-    """A noise level or a way to estimate one; None for a file."""
-    try:
-        return float(sigma)
-    except (TypeError, ValueError):
-        return str(sigma) if sigma in SIGMA_METHODS else None
+def _given_sigma(options: Options, source: Source) -> float | Array | None:
+    if "sigma" not in options.files():
+        return None if options.sigma in SIGMA_METHODS else options.sigma
+    file = source.locate(options.sigma)
+    if not file.exists():
+        remedy = f"Give a number, a NIfTI map, or one of: {', '.join(SIGMA_METHODS)}."
+        raise InputError("no-such-file", "", f"--sigma {file}: no such file.", remedy)
+    image = read_image(file, Findings(), "--sigma", 1, on=(source.grid, source.name))[0][..., 0]
+    check_sigma_image(image, file)
+    return image
+
+
+def check_denoising(options: Options, source: Source) -> None:
+    """Refuse a scan that will not do, before its signal is read."""
+    may_have_sigma = source.stored_chunk is not None  # Denoising will see if a store does.
+    Chain.of(options).check(source.grid, source.scheme, source.attrs, may_have_sigma, source.name)
+    _given_sigma(options, source)
+
+
+def denoised(scan: xr.Dataset, options: Options, source: Source) -> xr.Dataset:
+    chain = Chain.of(options)
+    if not (chain.steps or chain.sigma):
+        return scan
+    result = run_chain(scan, chain, _given_sigma(options, source), now=True)
+    given = {} if options.sigma is None else {"sigma": options.sigma}
+    return record(result, probe_noise(scan, chain), **given)
+
+
+def check_mapping(options: Options) -> None:
+    """Refuse a misspelling before any work."""
+    integrator_settings(options)
+    choose_maps(options.maps, (need for m in MAPS.values() for need in m.needs), options.integrator)
+
+
+def mapped(tensors: xr.Dataset, options: Options) -> xr.Dataset:
+    chosen = choose_maps(options.maps, map(str, tensors.data_vars), options.integrator)
+    names = [entry.name for entry in chosen]
+    settings: dict[str, Any] = options.only(MAPPING).given | {"maps": names}
+    return record(derive_maps(tensors, **settings), maps=names)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Making one checks its names, so that a misspelling is refused before any work."""
+    """Making one checks that its options suit each other."""
 
-    denoising: Denoising = field(default_factory=Denoising)
-    fitting: Fitting = field(default_factory=Fitting)
-    mapping: Mapping = field(default_factory=Mapping)
-    keep_dwi: bool = False
+    options: Options
 
     def __post_init__(self) -> None:
-        self.chosen_maps()
+        object.__setattr__(self, "options", self.options.only(recipe_options()))
+        check_mapping(self.options)
+        self.methods(), self.chosen_maps()
 
-    @property
+    def methods(self) -> list[Method]:
+        return [*Chain.of(self.options).methods, estimator_for(self.options)]
+
+    def extra_chunks(self) -> int:
+        return max(method.extra_chunks for method in self.methods())
+
     def needs_whole_signal(self) -> bool:
         """Whether voxels outside the mask are read."""
-        return self.keep_dwi or self.denoising.needs_unmasked_voxels
+        measured = self.options.sigma in SIGMA_METHODS
+        return self.options.keep_dwi or measured or any(m.unmasked for m in self.methods())
 
     def chosen_maps(self) -> list[Map]:
-        return self.mapping.chosen(self.fitting.outputs())
+        made = estimator_for(self.options).variables
+        return choose_maps(self.options.maps, made, self.options.integrator)
 
-    def image_variables(self) -> list[str]:
+    def images(self) -> list[str]:
         """The variables that are written as NIfTI."""
         return [*(entry.variable for entry in self.chosen_maps()), "fit_flags"]
 
-    def files(self) -> dict[str, str]:
-        """The files that options name, by option."""
-        named = {"sigma": self.denoising.sigma, "grad_dev": self.fitting.grad_dev}
-        if _sigma_setting(self.denoising.sigma) is not None:
-            del named["sigma"]
-        return {option: str(path) for option, path in named.items() if path is not None}
-
-    def with_files(self, files: dict[str, str]) -> "Recipe":
-        """This recipe with other paths for some of those options."""
-        changes: dict[str, Any] = {}
-        if "sigma" in files:
-            changes["denoising"] = replace(self.denoising, sigma=files["sigma"])
-        if "grad_dev" in files:
-            changes["fitting"] = replace(self.fitting, grad_dev=files["grad_dev"])  # type: ignore[arg-type]
-        return replace(self, **changes) if changes else self
-
-    def options(self) -> dict[str, Any]:
-        """What decides the results, apart from files, in one spelling and fit for JSON.
-
-        Options that are not in use are left out, so that adding one outdates no result.
-        """
-        maps = self.chosen_maps()
-        found = {**asdict(self.denoising), **asdict(self.fitting), "keep_dwi": self.keep_dwi}
-        found |= {"maps": sorted(entry.name for entry in maps), "grad_dev": None}
-        found["sigma"] = _sigma_setting(self.denoising.sigma)
-        found["denoise"] = (self.denoising.denoise or "").replace(" ", "") or None
-        if any(entry.integrated for entry in maps):
-            found |= {k: v for k, v in asdict(self.mapping).items() if k != "maps"}
-        used = {k: v for k, v in found.items() if v is not None and v is not False and v != ()}
-        return dict(json.loads(json.dumps(used, default=str)))
+    def deciding(self) -> dict[str, Any]:
+        """What decides the results, apart from files."""
+        idle = {*options_of([*ESTIMATORS.values(), *DENOISERS.values()])}
+        idle.difference_update(options_of(self.methods()))
+        unused, maps = [*self.options.files(), *(o.name for o in idle)], self.chosen_maps()
+        if not any(entry.integrated for entry in maps):
+            unused += [option.name for option in MAPPING]
+        found = {name: value for name, value in self.options.chosen().items() if name not in unused}
+        return {**found, "maps": sorted(entry.name for entry in maps)}
 
     def check(self, source: Source) -> None:
         """Refuse a scan that will not do, before its signal is read."""
-        self.denoising.check(source)
-        self.fitting.check(source)
+        check_denoising(self.options, source)
+        estimator = estimator_for(self.options)
+        estimator.setup(source.grid, source.scheme, self.options, source.table_name)
+        if self.options.grad_dev:
+            read_grad_dev(
+                source.locate(self.options.grad_dev), source.grid, source.name, Findings()
+            )
 
-    def apply(self, scan: xr.Dataset) -> xr.Dataset:
+    def apply(self, scan: xr.Dataset, source: Source) -> xr.Dataset:
         """The lazy result."""
-        scan = self.denoising.apply(scan)
-        result = self.mapping.apply(self.fitting.apply(scan))
-        return result.assign(dwi=scan["dwi"]) if self.keep_dwi else result
+        scan = ready = denoised(scan, self.options, source)
+        if self.options.grad_dev:
+            ready = add_grad_dev(scan, source.locate(self.options.grad_dev))
+        result = mapped(run_estimator(ready, self.options, now=True), self.options)
+        return result.assign(dwi=scan["dwi"]) if self.options.keep_dwi else result

@@ -7,18 +7,16 @@ import numpy as np
 import xarray as xr
 
 from dkiscale.base.errors import InputError
-from dkiscale.base.types import Array, PathLike
+from dkiscale.base.types import Array
 from dkiscale.dataset.bridge import aligned_arrays, map_chunks
 from dkiscale.dataset.compute import compute
 from dkiscale.dataset.grid import SPACE, grid_of, restore_space
-from dkiscale.dataset.known_maps import MAPS
+from dkiscale.dataset.provenance import shareable
 from dkiscale.dataset.variables import VARIABLES, is_image
-from dkiscale.checks.fitted import require_fitted
-from dkiscale.io.files.paths import disk_path
-from dkiscale.io.publish import staged_output
-from dkiscale.io.storage import Folder, Storage
+from dkiscale.io.files.location import Location
 from dkiscale.io.store.arrays import TEXT, StoredArray, write_chunk
 from dkiscale.io.store.format import Checksums, Manifest, write_manifest
+from dkiscale.maps.registry import MAPS
 
 
 def _describe(name: str, variable: xr.Variable, chunks: tuple[int, ...] | None) -> StoredArray:
@@ -27,8 +25,10 @@ def _describe(name: str, variable: xr.Variable, chunks: tuple[int, ...] | None) 
     unsafe = not name or name.startswith((".", "__")) or any(mark in name for mark in "/\\: ")
     if unsafe or variable.dtype.kind not in ("biuf" if chunks else "biufOUT") or not variable.size:
         raise InputError(
-            f"A store cannot hold the variable {name!r} ({variable.dtype}, {variable.shape}). "
-            "Drop it, or give it a plain name and at least one real number."
+            "bad-argument",
+            "",
+            f"A store cannot hold the variable {name!r} ({variable.dtype}, {variable.shape}).",
+            "Drop it, or give it a plain name and at least one real number.",
         )
     shape = variable.shape
     if variable.dtype.kind == "f":
@@ -46,8 +46,11 @@ def _as_text(name: str, variable: xr.Variable) -> xr.Variable:
     for value in text.values.flat:
         if not isinstance(value, str):
             raise InputError(
+                "bad-argument",
+                "",
                 f"A store cannot hold the variable {name!r}, which has an object of type "
-                f"{type(value).__name__}. Drop it, or convert it with astype(str) or astype(float)."
+                f"{type(value).__name__}.",
+                "Drop it, or convert it with astype(str) or astype(float).",
             )
     return text
 
@@ -55,26 +58,28 @@ def _as_text(name: str, variable: xr.Variable) -> xr.Variable:
 def _write_blocks(
     blocks: dict[str, Array],
     index: tuple[int, ...],
-    storage: Storage,
+    store: Location,
     arrays: Mapping[str, StoredArray],
 ) -> dict[str, tuple[tuple[int, ...], int]]:
     receipts = {}
     for name, block in blocks.items():
         place = index + (0,) * (block.ndim - 3)
-        receipts[name] = place, write_chunk(storage, arrays[name], place, block)
+        receipts[name] = place, write_chunk(store, arrays[name], place, block)
     return receipts
 
 
 def write_dataset(
     dataset: xr.Dataset,
-    storage: Storage,
+    store: Location,
     label: str = "Computing",
     written: Mapping[str, tuple[StoredArray, Checksums]] | None = None,
 ) -> Manifest:
-    """Compute everything in one pass into an empty storage, and mark it complete.
+    """Compute everything in one pass into a new store, and mark it complete.
 
     `written` lists arrays whose chunks are there already.
     """
+    if store.local:
+        store.local.mkdir(exist_ok=True)
     dataset = restore_space(dataset)
     grid_of(dataset)
     arrays = {name: array for name, (array, _) in (written or {}).items()}
@@ -93,7 +98,7 @@ def write_dataset(
         chunks = tuple(map(int, leader.chunksize[:3]))
         stored = {n: _describe(n, variables[n].transpose(*SPACE, ...), chunks) for n in images}
         arrays.update(stored)
-        writer = partial(_write_blocks, storage=storage, arrays=stored)
+        writer = partial(_write_blocks, store=store, arrays=stored)
         tasks = map_chunks(writer, aligned_arrays(dataset, images, chunks), "write")
     receipts, *values = compute(tasks, *(v.data for v in small.values()), label=label)
 
@@ -102,33 +107,8 @@ def write_dataset(
             checksums.setdefault(name, {})[index] = checksum
     for name, value in zip(small, values, strict=True):
         index = (0,) * np.ndim(value)
-        checksums[name] = {index: write_chunk(storage, arrays[name], index, np.asarray(value))}
+        checksums[name] = {index: write_chunk(store, arrays[name], index, np.asarray(value))}
     coordinates = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
-    manifest = Manifest(arrays, checksums, {**dataset.attrs, "coordinates": coordinates})
-    write_manifest(storage, manifest)
+    manifest = Manifest(arrays, checksums, {**shareable(dataset.attrs), "coordinates": coordinates})
+    write_manifest(store, manifest)
     return manifest
-
-
-def check_store_name(name: str) -> None:
-    if name.lower().endswith((".nii", ".gz", ".zip")):
-        raise InputError(
-            f"{name}: a store is written as a folder, but this names a file. End it in .zarr."
-        )
-
-
-def write_store(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
-    """Compute a Dataset, on the current Dask client if any, into a Zarr store.
-
-    Images are compressed, and our own are float32. The store appears only once it is complete.
-
-    Args:
-        dataset: Any Dataset made by dkiscale.
-        path: The store to make.
-        overwrite: Replace a store that dkiscale wrote there.
-    """
-    target = disk_path(path).resolve()
-    check_store_name(target.name)
-    with staged_output(target.parent, [target.name], overwrite) as stage:
-        (stage / target.name).mkdir()
-        store = Folder(stage / target.name)
-        require_fitted(store, write_dataset(dataset, store), empty_mask_ok=True)

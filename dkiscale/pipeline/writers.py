@@ -1,21 +1,25 @@
-"""Tensor images for other tools."""
+"""The public functions that write a Dataset."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import xarray as xr
 
-from dkiscale.options.tools import TOOLS, Tool
+from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
-from dkiscale.dataset.grid import grid_of
-from dkiscale.dataset.variables import Variable
-from dkiscale.io.nifti.output import DESCRIPTION, INTENT, write_images
-from dkiscale.io.files.paths import disk_path
-from dkiscale.io.publish import staged_output
-from dkiscale.io.tensors.layout import converted, to_tool
+from dkiscale.checks.fitted import require_fitted
+from dkiscale.dataset.grid import grid_of, restore_space
+from dkiscale.dataset.variables import Variable, is_image, variable_for
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate, on_disk
+from dkiscale.io.nifti.output import DESCRIPTION, INTENT
+from dkiscale.io.tensors.layout import to_tool
+from dkiscale.maps.registry import MAPS
 from dkiscale.ops.prepare import prepare
-
-_FILES = {"diffusion_tensor": "dt.nii.gz", "kurtosis_tensor": "dkt.nii.gz"}
+from dkiscale.ops.reorient import converted
+from dkiscale.options.tools import TOOLS, Tool
+from dkiscale.pipeline.names import TENSOR_FILES, file_name
+from dkiscale.pipeline.save import save
 
 
 def _variable(name: str, order: Sequence[str], tool: Tool) -> Variable:
@@ -52,10 +56,88 @@ def write_tensors(
     outputs = [_variable(name, order, tool) for name, order in orders.items()]
     images = converted(tensors[[*orders, "mask"]], matrices, outputs)
 
-    folder = disk_path(folder)
-    files = [_FILES[name] for name in orders]
-    # An earlier export's W must not be left beside this D.
-    outdated = list(_FILES.values()) if (folder / files[0]).exists() else []
-    with staged_output(folder.resolve(), files, overwrite, outdated) as stage:
-        write_images(images, {name: stage / _FILES[name] for name in orders}, stage)
-    return [folder / file for file in files]
+    place, files = on_disk(folder), {name: TENSOR_FILES[name] for name in orders}
+    # It is saved under D's name, so that an earlier export's W is not left beside this D.
+    with save(place, [*files.values()][::-1], overwrite) as saving:
+        saving.outdated = TENSOR_FILES.values()
+        require_fitted(saving.write(images, files), empty_mask_ok=True)
+    return [place.local / file for file in files.values()]
+
+
+def signal_sources(dataset: xr.Dataset) -> list[Location]:
+    """The files that a Dataset's signal came from, if it holds one."""
+    inputs = dataset.attrs.get("inputs", {})
+    paths = [file["path"] for role, file in inputs.items() if role.startswith("dwi")]
+    paths += [dataset.encoding["source"]] if "source" in dataset.encoding else []
+    return list(map(locate, paths)) if "dwi" in dataset else []
+
+
+def check_store_name(name: str) -> None:
+    if name.lower().endswith((".nii", ".gz", ".zip")):
+        raise InputError(
+            "bad-output-name",
+            name,
+            "a store is written as a folder, but this names a file.",
+            "End it in .zarr.",
+        )
+
+
+def write_store(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+    """Compute a Dataset, on the current Dask client if any, into a Zarr store.
+
+    Images are compressed, and our own are float32. The store appears only once it is complete.
+
+    Args:
+        dataset: Any Dataset made by dkiscale.
+        path: The store to make.
+        overwrite: Replace a store that dkiscale wrote there.
+    """
+    target = on_disk(path).resolve()
+    check_store_name(target.name)
+    with save(target.parent, [target.name], overwrite, store=True) as saving:
+        saving.keep, saving.sources = True, signal_sources(dataset)
+        require_fitted(saving.write(dataset, {}, target.name), empty_mask_ok=True)
+
+
+def write_nifti(
+    dataset: xr.Dataset,
+    folder: PathLike,
+    variables: str | Iterable[str] | None = None,
+    *,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Compute images, on the current Dask client if any, into `folder/<name>.nii.gz`.
+
+    A voxel with no value is 0 outside the mask and NaN inside it.
+
+    Args:
+        dataset: Any Dataset made by dkiscale.
+        folder: Where the files go. They appear only once all are complete.
+        variables: Which images to write. By default the maps and the flags.
+        overwrite: Replace files that dkiscale wrote there.
+
+    Returns:
+        The files written.
+    """
+    dataset = restore_space(dataset)
+    images = [str(name) for name in dataset.data_vars if is_image(dataset[name])]
+    if variables is None:
+        usual = {"fit_flags", *(entry.variable for entry in MAPS.values())}
+        names = [name for name in images if name in usual] or images
+    else:
+        asked = [variables] if isinstance(variables, str) else variables
+        names = list(dict.fromkeys(variable_for(name, images) for name in asked))
+    for name in names:
+        if name not in images:
+            raise InputError(
+                "unknown-variable",
+                "",
+                f"The Dataset has no image {name!r}.",
+                f"It has: {', '.join(images)}.",
+            )
+    place, files = on_disk(folder), {name: file_name(name) for name in names}
+    with save(place, [*files.values()], overwrite, lead="images") as saving:
+        saving.keep = True
+        saving.sources = signal_sources(dataset) if "dwi" in names else ()
+        require_fitted(saving.write(dataset, files), empty_mask_ok=True)
+    return [place.local / file for file in files.values()]

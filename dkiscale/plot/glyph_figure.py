@@ -9,11 +9,12 @@ import xarray as xr
 from matplotlib.colors import LightSource, to_rgb
 from matplotlib.figure import Figure
 
+from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.variables import scheme_of
 from dkiscale.maps.registry import BOTH_TENSORS, QUANTITIES
 from dkiscale.ops.along import along
-from dkiscale.ops.maps import split_names
+from dkiscale.options.parsers import words_of
 from dkiscale.plot.signal_figure import MEASURED, measured_signal
 from dkiscale.plot.voxel import caption, one_voxel
 from dkiscale.report.scales import DIFFUSIVITY
@@ -106,7 +107,10 @@ def glyphs(
         scan: The Dataset that was fitted. Each sample of its lowest shell gives a measured D,
             taking the fitted kurtosis as known; and each of its highest a K, taking D as known.
     """
-    names = split_names(quantities, QUANTITIES)
+    names = list(dict.fromkeys(words_of(quantities, QUANTITIES.kind)))
+    if not names:
+        remedy = f"Choose from: {', '.join(QUANTITIES)}."
+        raise InputError("bad-argument", "", "No quantity was named.", remedy)
     needs = [need for name in names for need in QUANTITIES[name].needs]
     needs += [*BOTH_TENSORS, "s0"] * (scan is not None)
     fit = one_voxel(tensors, voxel, needs, "Give the result of `fit`.")

@@ -11,10 +11,10 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import grid_of
 from dkiscale.dataset.variables import scheme_of
+from dkiscale.io.store.stored import volume_numbers
 from dkiscale.math.tensors import D_INDEX
 from dkiscale.ops.predict import predict
 from dkiscale.plot.voxel import caption, one_voxel
-from dkiscale.io.store.stored import volume_numbers
 
 _FIT = ["s0", "diffusion_tensor", "kurtosis_tensor"]
 MEASURED, FITTED = "#1f5fbf", "#d9536f"

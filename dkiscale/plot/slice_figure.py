@@ -9,13 +9,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dkiscale.base.choices import check_choice, check_number
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import SPACE, grid_of
-from dkiscale.dataset.known_maps import MAPS
 from dkiscale.dataset.variables import variable_for
-from dkiscale.ops.prepare import prepare, words_of
+from dkiscale.maps.registry import MAPS
+from dkiscale.ops.prepare import prepare
+from dkiscale.options.parsers import check_choice, check_number, words_of
 from dkiscale.report.pictures import MISSING
 from dkiscale.report.scales import scale_for
 from dkiscale.report.views import PLANES, Slicer, View
@@ -43,7 +43,7 @@ def _ranges(limits: Mapping[str, Any] | None, maps: xr.Dataset) -> dict[str, Arr
     """`limits`, by variable."""
     if not isinstance(limits, Mapping | None):
         raise InputError(
-            "wrong-argument",
+            "bad-argument",
             "",
             f"`limits` is {limits}.",
             'Give them by map, as in {"mk": (0, 2)}.',
@@ -59,7 +59,7 @@ def _ranges(limits: Mapping[str, Any] | None, maps: xr.Dataset) -> dict[str, Arr
             ends = np.empty(0)
         if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
             raise InputError(
-                "wrong-argument",
+                "bad-argument",
                 "",
                 f"The limits of {word} are {given}.",
                 "Give two numbers, the lower first.",
@@ -102,7 +102,7 @@ def slices(
     if isinstance(maps, xr.DataArray):
         if others := [str(dim) for dim in maps.dims if dim not in (*SPACE, "axis")]:
             raise InputError(
-                "wrong-argument",
+                "bad-argument",
                 "",
                 f"This image has the dimension `{others[0]}` besides i, j and k.",
                 f"Choose one with `isel({others[0]}=0)`, or average over it.",

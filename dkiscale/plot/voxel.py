@@ -21,7 +21,7 @@ def one_voxel(
     ):
         spans = (f"{dim} {int(dataset[dim].min())} to {int(dataset[dim].max())}" for dim in SPACE)
         raise InputError(
-            "wrong-argument",
+            "bad-argument",
             "",
             f"There is no voxel {voxel}.",
             f"Give (i, j, k), with {', '.join(spans)}.",

@@ -80,8 +80,8 @@ def cohort_page(table: pd.DataFrame, title: str = "Cohort") -> str:
         entry = _column(values, MEASURES[name].label, MEASURES[name].description)
         columns.append({**entry, "far": table.index[far[name]].tolist()})
     if "warnings" in table:
-        warnings = pd.to_numeric(table["warnings"], errors="coerce").astype(float)
-        columns.append(_column(warnings, "Warnings", "How many warnings the run gave."))
+        findings = pd.to_numeric(table["warnings"], errors="coerce").astype(float)
+        columns.append(_column(findings, "Warnings", "How many warnings the run gave."))
     columns += [_column(table[name].astype(object), name) for name in (*usual, *others)]
 
     data = {

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from dkiscale.base.version import VERSION
-from dkiscale.dataset.known_maps import MAPS
-from dkiscale.estimators.registry import ESTIMATORS
-from dkiscale.maps.registry import INTEGRATORS
-from dkiscale.ops.denoise.step import DENOISERS
 from dkiscale.io.store.stored import StoredScan
+from dkiscale.maps.registry import INTEGRATORS, MAPS
+from dkiscale.options.denoisers import DENOISERS, denoising_options
+from dkiscale.options.estimators import ESTIMATORS, fitting_options
+from dkiscale.options.option import Option
+from dkiscale.options.reading import READING
 
 _KURTOSIS_MODEL = "Jensen et al. 2005, Magn Reson Med 53:1432"
 _SURNAMES = ("Marchenko",)
@@ -27,6 +28,12 @@ def _phrase(description: str) -> str:
     if clause.startswith(_SURNAMES):
         return clause
     return re.sub(r"^[A-Z](?![A-Z0-9])", lambda first: first[0].lower(), clause)
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, list):
+        return " \N{MULTIPLICATION SIGN} ".join(map(_in_words, value))
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
 class Methods:
@@ -50,6 +57,14 @@ class Methods:
             return f"“{name}”"
         return f"“{name}” ({_phrase(entry.description)}){self._cite(entry.citation)}"
 
+    def _options_in_words(self, declared: Sequence[Option]) -> list[str]:
+        values = ((option, self._options.get(option.name)) for option in declared)
+        return [
+            option.words.format(_in_words(value))
+            for option, value in values
+            if option.words and value is not None and value is not False
+        ]
+
     def _data(self) -> list[str]:
         version = self._scan.attrs.get("versions", {}).get("dkiscale", VERSION)
         sizes = " \N{MULTIPLICATION SIGN} ".join(f"{s:.3g}" for s in self._scan.grid.voxel_size)
@@ -61,11 +76,12 @@ class Methods:
         if count := len(self._scan.left_out):
             others = "One other volume was" if count == 1 else f"{count} other volumes were"
             sentences.append(f"{others} left out.")
-        return sentences
+        return [*sentences, *self._options_in_words(READING)]
 
     def _denoising(self) -> list[str]:
         steps = [self._method(DENOISERS, name) for name in self._options.get("denoise") or ()]
-        return [f"The signal was first processed with {', then '.join(steps)}."] if steps else []
+        first = [f"The signal was first processed with {', then '.join(steps)}."] if steps else []
+        return [*first, *self._options_in_words(denoising_options())]
 
     def _fitting(self) -> list[str]:
         if "estimator" not in self._options:
@@ -77,9 +93,7 @@ class Methods:
         sentences = [f"{model} were fitted in each voxel with the estimator {estimator}."]
         if self._options.get("noise_floor"):
             sentences.append("The fit allowed for the noise floor.")
-        if self._options.get("grad_dev"):
-            sentences.append("Gradient non-linearity was corrected in each voxel.")
-        return sentences
+        return [*sentences, *self._options_in_words(fitting_options())]
 
     def _maps(self) -> list[str]:
         made = [e for e in MAPS.values() if e.variable in self._scan and e.citation]

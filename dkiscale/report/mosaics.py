@@ -8,10 +8,10 @@ import numpy as np
 
 from dkiscale.base.types import Array
 from dkiscale.io.store.reader import lazy_array
+from dkiscale.io.store.stored import StoredScan
 from dkiscale.math.tensors import D_INDEX
 from dkiscale.report.pictures import GREY, Ramp, colour_picture, scalar_picture
 from dkiscale.report.scales import Scale
-from dkiscale.io.store.stored import StoredScan
 from dkiscale.report.views import PLANES, Slicer, View
 
 # A pixel takes at most a byte of PNG, or 4/3 of one in the page, which is to stay under 2 MB.
@@ -68,7 +68,7 @@ def _direction_colours(tensors: Array, inside: Array) -> Array:
 def direction_mosaic(scan: StoredScan, views: list[View]) -> Mosaic:
     """Colour FA, in which swapped gradient axes show at a glance."""
     name = "diffusion_tensor"
-    tensors = lazy_array(scan.storage, scan.arrays[name], scan.manifest.checksums[name])
+    tensors = lazy_array(scan.place, scan.arrays[name], scan.manifest.checksums[name])
     # Copies, since a slice would keep the whole of its chunk in memory.
     cuts = [tensors[view.selection].map_blocks(np.array) for view in views]
     pictures = [

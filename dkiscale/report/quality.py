@@ -9,10 +9,10 @@ import numpy as np
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.registry import Registry
 from dkiscale.base.types import Array
-from dkiscale.estimators.registry import ESTIMATORS
-from dkiscale.ops.noisy_points import count_noisy_points
-from dkiscale.report.slices import SliceSummary
 from dkiscale.io.store.stored import StoredScan
+from dkiscale.ops.noisy_points import count_noisy_points
+from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.report.slices import SliceSummary
 
 HIGH, LOW, EITHER = 1, -1, 0
 
@@ -87,7 +87,7 @@ def _noise_level(found: _Evidence) -> float:
         return found.median("sigma") if scan.is_scalar_image("sigma") else np.nan
     estimator = ESTIMATORS.get(options.get("estimator"))
     # The residuals of a fit by shell or by direction hold anatomy as well as noise.
-    if estimator is None or estimator.directions or not estimator.fits_tensors:
+    if estimator is None or estimator.directions or "diffusion_tensor" not in estimator.variables:
         return np.nan
     return _sigma(found.median("residual"), volumes, _COEFFICIENTS)
 

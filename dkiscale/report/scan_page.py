@@ -5,20 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.flags import FLAG_MEANINGS
-from dkiscale.base.types import PathLike
-from dkiscale.dataset.grid import restore_space
-from dkiscale.dataset.known_maps import MAPS
-from dkiscale.dataset.variables import is_image
-from dkiscale.io.files.paths import disk_path, image_stem
-from dkiscale.io.publish import staged_output
-from dkiscale.io.storage import Folder
-from dkiscale.io.store.format import read_manifest
-from dkiscale.io.store.reader import find_store
-from dkiscale.pipeline.store_writer import write_dataset
+from dkiscale.dataset.provenance import findings_of, shareable
+from dkiscale.io.files.paths import image_stem
+from dkiscale.io.store.stored import StoredScan
+from dkiscale.maps.registry import MAPS
 from dkiscale.report import panels
 from dkiscale.report.methods import Methods
 from dkiscale.report.mosaics import Mosaic, choose_views, direction_mosaic, scalar_mosaic
@@ -27,7 +20,6 @@ from dkiscale.report.pictures import GREY, HEAT, MISSING
 from dkiscale.report.quality import MEASURES, quality_measures
 from dkiscale.report.scales import scale_for
 from dkiscale.report.slices import SliceSummary
-from dkiscale.io.store.stored import StoredScan
 from dkiscale.report.views import View
 
 _RESIDUALS = ("residual", "outliers")
@@ -89,12 +81,12 @@ def _flag_rows(scan: StoredScan) -> list[tuple[str, int, float, str]]:
     ]
 
 
-def _provenance(scan: StoredScan) -> Iterator[tuple[str, Any]]:
-    for role, file in scan.attrs.get("inputs", {}).items():
+def _provenance(attrs: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for role, file in attrs.get("inputs", {}).items():
         yield role, file.get("path", file) if isinstance(file, dict) else file
-    for name, value in scan.attrs.get("options", {}).items():
+    for name, value in attrs.get("options", {}).items():
         yield name, ", ".join(map(str, value)) if isinstance(value, list) else value
-    yield from scan.attrs.get("versions", {}).items()
+    yield from attrs.get("versions", {}).items()
 
 
 def scan_name(attrs: Mapping[str, Any]) -> str:
@@ -104,79 +96,30 @@ def scan_name(attrs: Mapping[str, Any]) -> str:
     return stem if stem.startswith("sub-") else str(Path(path.parent.name, stem))
 
 
-def scan_page(store: PathLike, title: str | None = None) -> str:
+def scan_page(scan: StoredScan, title: str | None = None) -> str:
     """The HTML for a finished store."""
-    storage = find_store(store)
-    scan = StoredScan(storage, read_manifest(storage))
+    attrs = shareable(scan.attrs)  # A store of the first release names files in full.
     rows = len(_map_names(scan)) + _COLOUR_ROWS * ("diffusion_tensor" in scan)
     if not rows:
         raise InputError(
             "missing-map",
-            store,
+            scan.place,
             "holds no maps or tensors to report on.",
             "Give the result of `dkiscale fit`.",
         )
     views = choose_views(scan, rows + sum(map(scan.is_scalar_image, _RESIDUALS + _DENOISING)))
     return render(
         "scan.html",
-        title=title or scan_name(scan.attrs),
+        title=title or scan_name(attrs),
         grid=str(scan.grid),
-        warnings=scan.attrs.get("warnings"),
+        findings=findings_of(attrs) if "warnings" in attrs else None,
         measures=[(MEASURES[name], value) for name, value in quality_measures(scan).items()],
         missing=MISSING,
         residual_mosaics=list(_heat_mosaics(scan, _RESIDUALS, views)),
         denoising_mosaics=list(_heat_mosaics(scan, _DENOISING, views)),
         flags=_flag_rows(scan),
         methods=Methods(scan),
-        provenance=list(_provenance(scan)),
+        provenance=list(_provenance(attrs)),
         **_maps(scan, views),
         **_by_volume(scan),
     )
-
-
-def _store_what_is_shown(dataset: xr.Dataset, store: Path) -> None:
-    """Compute a lazy result once, so that its images can then be read one at a time."""
-    dataset = restore_space(dataset)
-    deep = [name for name in dataset if is_image(dataset[name]) and dataset[name].ndim > 3]
-    shown = dataset.drop_vars(name for name in deep if name != "diffusion_tensor")
-    # A scan of a cohort carries its participant's facts, which may be of any type, or missing.
-    shown = shown.drop_vars(n for n, c in shown.coords.items() if not c.dims and n != "grid")
-    store.mkdir()
-    write_dataset(shown, Folder(store))
-
-
-def write_report(
-    results: xr.Dataset | PathLike,
-    path: PathLike,
-    *,
-    title: str | None = None,
-    overwrite: bool = False,
-) -> None:
-    """Write one self-contained HTML page on a scan's maps, their quality and their methods.
-
-    Args:
-        results: A store, an output folder of `dkiscale fit`, or a Dataset from `derive_maps`,
-            which is computed on the current Dask client if any.
-        path: The page to write, ending in ".html".
-        title: Its heading. By default the name of the scan's file.
-        overwrite: Replace a page that dkiscale wrote there.
-    """
-    target = disk_path(path).resolve()
-    if target.suffix not in (".html", ".htm"):
-        raise InputError(
-            "bad-output-name", path, "a report is a web page.", "Give a name that ends in .html."
-        )
-    if isinstance(results, xr.DataArray) or "scan" in getattr(results, "dims", ()):
-        raise InputError(
-            "wrong-argument",
-            "",
-            "A report is about one scan.",
-            "Give its Dataset, or the path of its store.",
-        )
-    with staged_output(target.parent, [target.name], overwrite) as stage:
-        if isinstance(results, xr.Dataset):
-            if not title and "scan" in results.coords:
-                title = str(results["scan"].values)
-            _store_what_is_shown(results, stage / "results")
-            results = stage / "results"
-        (stage / target.name).write_text(scan_page(results, title), encoding="utf-8")

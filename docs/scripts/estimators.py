@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import dkiscale as dk
-from dkiscale.estimators.registry import ESTIMATORS
+from dkiscale.options.estimators import ESTIMATORS
 from docs.scripts import estimator_experiments as run
 
 DOCS = Path(__file__).parents[1]

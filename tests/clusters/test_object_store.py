@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import dkiscale as dk
-from dkiscale.io import remote
-from dkiscale.io.files.location import locate
+from dkiscale.io.files import remote
+from dkiscale.io.files.paths import locate
 from tests.support import cohorts, files
 from tests.support.cluster import background, suspended, wait_for
 from tests.support.services import free_ports, s3_service

@@ -2,7 +2,7 @@
 
 from distributed import Client, LocalCluster
 
-from dkiscale.clusters.jobs import Job, Jobs, _survey
+from dkiscale.clusters.jobs import Jobs, QueueJob
 from dkiscale.clusters.queue_file import read_queue_file
 from tests.support.cluster import wait_for
 
@@ -15,7 +15,7 @@ def test_a_result_that_the_scheduler_has_yet_to_hear_of_is_kept(tmp_path, monkey
         Client(cluster) as client,
     ):
         jobs = Jobs(read_queue_file(tmp_path / "queue.yaml"), client, 1, make=None)
-        job, (worker,), delayed = Job("job-1", None, tmp_path), cluster.workers.values(), []
+        job, (worker,), delayed = QueueJob("job-1", None, tmp_path), cluster.workers.values(), []
 
         def try_to_retire():
             job.workers = client.sync(_survey, cluster.scheduler)[0]

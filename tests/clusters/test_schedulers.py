@@ -8,7 +8,7 @@ from distributed import get_client
 
 import dkiscale as dk
 from dkiscale.clusters.connect import use_cluster
-from dkiscale.clusters.resources import Resources, allocate
+from dkiscale.clusters.resources import allocate
 from tests.support import files, model
 from tests.support.cluster import background, scheduler_with_workers, wait_for
 

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import dkiscale as dk
-from dkiscale.cohort.discover.source import discover
-from dkiscale.cohort.files import Files
-from dkiscale.cohort.participants import copy_participants, read_participants, scan_columns
 from dkiscale.cohort.discover.selection import Selection
+from dkiscale.cohort.discover.source import discover
 from dkiscale.cohort.group import _typed, run_group
-from dkiscale.io.files.location import locate
+from dkiscale.cohort.participants import copy_participants, read_participants, scan_columns
+from dkiscale.io.files.journal import Files
+from dkiscale.io.files.paths import locate
 from tests.support import cohorts, files
 
 

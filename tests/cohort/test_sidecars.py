@@ -8,7 +8,7 @@ from urllib.parse import unquote
 import pytest
 
 from dkiscale.cohort.sidecars import with_links
-from dkiscale.io.files.location import locate
+from dkiscale.io.files.paths import locate
 from tests.support import cohorts, files
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dkiscale as dk
-from dkiscale.denoisers.settings import default_patch
+from dkiscale.denoisers.mppca import default_patch
 from tests.support import files
 from tests.support.denoising import as_scan, brain, rms, truncated_svd, with_signal
 

@@ -5,7 +5,7 @@ import pytest
 
 import dkiscale as dk
 from dkiscale import FitFlag
-from dkiscale.estimators.registry import ESTIMATORS
+from dkiscale.options.estimators import ESTIMATORS
 from tests.support import estimation, model
 from tests.support.estimation import TENSOR_FITS, coefficients, fit
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from dkiscale.estimators.registry import ESTIMATORS
 from dkiscale.math.scheme import Scheme
 from dkiscale.math.sphere import spiral
+from dkiscale.options.estimators import ESTIMATORS
 from docs.scripts.estimator_experiments import shells
 
 FOUR = [500, 1000, 1500, 2000]

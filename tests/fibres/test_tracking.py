@@ -5,7 +5,6 @@ from scipy.ndimage import map_coordinates
 
 import dkiscale as dk
 from dkiscale.base.errors import InputWarning
-from dkiscale.base.tracking import Tracking
 from dkiscale.dataset.grid import Grid
 from dkiscale.dataset.variables import scheme_of
 from dkiscale.ops.track import limits_of

@@ -9,9 +9,7 @@ import xarray as xr
 
 import dkiscale as dk
 from dkiscale.base.errors import InputWarning
-from dkiscale.dataset import sampling
-from dkiscale.ops.denoise.step import DENOISERS
-from dkiscale.pipeline.steps.denoising import Denoising
+from dkiscale.options.denoisers import DENOISERS
 from tests.support.denoising import as_scan, brain, rms, with_signal
 
 CHAINS = [

@@ -5,8 +5,8 @@ import pytest
 
 import dkiscale as dk
 from dkiscale import FitFlag, InputError
-from dkiscale.estimators.registry import ESTIMATORS
 from dkiscale.math.sphere import spiral
+from dkiscale.options.estimators import ESTIMATORS
 from tests.support import estimation, files, model
 
 SHAPE = (5, 4, 3)

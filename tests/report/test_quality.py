@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 
 import dkiscale as dk
-from dkiscale.io.storage import Folder
 from dkiscale.io.store.format import read_manifest
+from dkiscale.io.store.stored import StoredScan
 from dkiscale.math.sphere import spiral
 from dkiscale.report.quality import MEASURES, quality_measures
-from dkiscale.io.store.stored import StoredScan
 from tests.support.files import ROOT, open_real
 
 

@@ -8,8 +8,8 @@ from scipy.optimize import least_squares, minimize
 
 import dkiscale as dk
 from dkiscale.dataset.variables import scheme_of
-from dkiscale.estimators.registry import ESTIMATORS
 from dkiscale.math.sphere import spiral
+from dkiscale.options.estimators import ESTIMATORS
 from docs.scripts.estimator_experiments import brain_of
 from tests.support import files, model
 

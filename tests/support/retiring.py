@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dkiscale.clusters import jobs
 from dkiscale.clusters.connect import use_cluster
-from dkiscale.clusters.resources import Resources, allocate
+from dkiscale.clusters.resources import allocate
 from tests.support.cluster import wait_for
 
 

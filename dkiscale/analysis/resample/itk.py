@@ -1,7 +1,7 @@
 """ITK's files of transforms, in HDF5, MATLAB's format or text, as steps between RAS points."""
 
 import re
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -71,7 +71,7 @@ def _hdf5_entry(group: Any) -> _Entry:
     return name, held.get("TransformParameters"), held.get("TransformFixedParameters", [])
 
 
-def read_hdf5(file: BinaryIO) -> list[Step]:
+def read_hdf5(file: IO[bytes]) -> list[Step]:
     import h5py
 
     with h5py.File(file, "r") as root:
@@ -79,14 +79,14 @@ def read_hdf5(file: BinaryIO) -> list[Step]:
         return _steps([_hdf5_entry(groups[number]) for number in sorted(groups, key=int)])
 
 
-def read_matlab(file: BinaryIO) -> list[Step]:
+def read_matlab(file: IO[bytes]) -> list[Step]:
     from scipy.io import loadmat
 
     held = loadmat(file)
     return _steps([(name, held[name], held["fixed"]) for name in held if "Transform" in name])
 
 
-def read_text(text: str) -> list[Step]:
+def parse_text(text: str) -> list[Step]:
     entries: list[_Entry] = []
     for block in re.split(r"^\s*Transform:", text, flags=re.MULTILINE)[1:]:
         rows = dict(re.findall(r"^\s*(\w+):(.*)", block, re.MULTILINE))

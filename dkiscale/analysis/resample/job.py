@@ -1,211 +1,217 @@
 """The job behind `dkiscale resample`: a scan's or a cohort's maps, moved to a template."""
 
-import os
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
+from typing import Any
 
-from dkiscale.analysis.members import Member, for_each, members_of
-from dkiscale.analysis.roi.statistics import scalar_maps
-from dkiscale.analysis.resample.verb import resample
+import xarray as xr
+
+from dkiscale.analysis.members import Member, members_of
+from dkiscale.analysis.resample.direction import check_direction
 from dkiscale.analysis.resample.transforms import split_inverse
-from dkiscale.base.errors import InputError
-from dkiscale.cohort import names, records
-from dkiscale.cohort.derivative import start_derivative
-from dkiscale.cohort.outputs import describe_scan, make_outputs
-from dkiscale.cohort.participants import copy_participants
-from dkiscale.cohort.ledger.plans import Entry, write_plan
-from dkiscale.cohort.publish import publish
-from dkiscale.cohort.ledger.records import Failure, Input, Seen
+from dkiscale.analysis.resample.verb import resample
+from dkiscale.base.errors import Findings, InputError
+from dkiscale.clusters.connect import use_cluster
+from dkiscale.clusters.resources import allocate
+from dkiscale.cohort import names
+from dkiscale.cohort.derivative import check_derivative
 from dkiscale.cohort.discover.selection import Selection
-from dkiscale.cohort.fitting.task import NIFTI, ZARR
-from dkiscale.cohort.ledger.status import is_cohort, recorded_names, refresh_status
-from dkiscale.cohort.ledger.summary import cause_of
-from dkiscale.io.files.location import Location, locate
-from dkiscale.io.nifti.voxels import open_image
-from dkiscale.io.nifti.output import export_images, file_name
-from dkiscale.io.files.paths import disk_path
-from dkiscale.io.publish import staged_output
-from dkiscale.io.files.scratch import scratch_folder
-from dkiscale.io.storage import Folder
-from dkiscale.io.store.reader import open_store
-from dkiscale.pipeline.store_writer import write_dataset
-from dkiscale.pipeline.jobs.fit import STORE_NAME, maps_of_earlier_fit
+from dkiscale.cohort.ledger.plans import Entry
+from dkiscale.cohort.ledger.records import KEPT, Input, Record, Recorded, fingerprint
+from dkiscale.cohort.ledger.remembered import every_record, read_remembered
+from dkiscale.cohort.ledger.status import State, is_cohort
+from dkiscale.cohort.run.cohort import Run, run_scans
+from dkiscale.cohort.run.departures import Planned
+from dkiscale.cohort.run.job import Bench, Job
+from dkiscale.cohort.run.runner import allocate_scans
+from dkiscale.cohort.run.update import StoredTask, checksum_of
+from dkiscale.io.files.checksum import Seen
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate, on_disk
+from dkiscale.io.nifti.checksum import file_checksum
+from dkiscale.io.nifti.header import open_image
+from dkiscale.io.store.reader import STORE_NAME, open_store
 from dkiscale.io.store.stored import StoredScan
+from dkiscale.options.cohort import NIFTI, RESAMPLING, ZARR
+from dkiscale.options.option import Options
+from dkiscale.pipeline.names import file_name, made_from_a_fit
+from dkiscale.pipeline.save import Saving, save
 
-_KINDS = [NIFTI, ZARR]
 _OWN_FOLDER = "Give resampled maps a folder of their own."
 
 
-@dataclass(frozen=True)
-class Resampling:
-    """`transforms` are patterns. `space` is the template's label in the names of files."""
-
-    template: str
-    transforms: tuple[str, ...] = ()
-    maps: str | None = None
-    interpolation: str = "linear"
-    space: str | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "template", os.path.expanduser(self.template))
-
-    def label(self) -> str:
-        named = re.search(r"(?:tpl|space)-([a-zA-Z0-9]+)", Path(self.template).name)
-        label = self.space or (named[1] if named else "template")
-        if not re.fullmatch("[a-zA-Z0-9]+", label):
-            raise InputError(f"--space {label}: a BIDS label has only letters and digits.")
-        return label
-
-    def files(self, member: Member) -> list[str]:
-        found = [
-            (member.file(name), inverse) for name, inverse in map(split_inverse, self.transforms)
-        ]
-        return [f"[{path},1]" if inverse else str(path) for path, inverse in found]
-
-    def store(self, member: Member, folder: Path) -> StoredScan:
-        moved = resample(
-            member.open(),
-            self.template,
-            self.files(member),
-            names=self.maps,
-            interpolation=self.interpolation,
-        )
-        folder.mkdir()
-        return StoredScan(Folder(folder), write_dataset(moved, Folder(folder), "Resampling"))
+def _label(options: Options) -> str:
+    """The template's, in the names of files."""
+    named = re.search(r"(?:tpl|space)-([a-zA-Z0-9]+)", locate(options.template).name)
+    return options.space or (named[1] if named else "template")
 
 
-def _images(stored: StoredScan) -> list[str]:
-    return list(filter(stored.is_scalar_image, stored.arrays))
+def _transforms(options: Options, member: Member) -> list[tuple[str, bool]]:
+    """This scan's files, and whether each is inverted."""
+    patterns = map(split_inverse, options.transform or ())
+    return [(str(member.file(pattern).absolute()), inverse) for pattern, inverse in patterns]
 
 
-def _resample_scan(member: Member, resampling: Resampling, out: Path, overwrite: bool) -> None:
+def _moved(member: Member, transforms: Sequence[tuple[str, bool]], options: Options) -> xr.Dataset:
+    files = [f"[{path},1]" if inverse else path for path, inverse in transforms]
+    maps = member.open()
+    return resample(
+        maps, options.template, files, names=options.maps, interpolation=options.interpolation
+    )
+
+
+def _resample_scan(member: Member, options: Options, out: OnDisk, overwrite: bool) -> None:
     if is_cohort(out):
-        raise InputError(f"{out}: holds a cohort. {_OWN_FOLDER}")
-    replacing = (out / STORE_NAME).exists()
-    if replacing and "template" not in open_store(out).attrs.get("options", {}):
-        raise InputError(f"{out}: holds a fit. {_OWN_FOLDER}")
-    scan = member.open()
-    images = [*scalar_maps(scan, resampling.maps, member.name), *{"mask", "fit_flags"} & {*scan}]
-    paths = {str(name): file_name(str(name)) for name in images}
-    outdated = maps_of_earlier_fit(out)
-    with staged_output(out.resolve(), [*paths.values(), STORE_NAME], overwrite, outdated) as stage:
-        stored = resampling.store(member, stage / STORE_NAME)
-        staged = {name: stage / path for name, path in paths.items()}
-        export_images(stored.storage, stored.manifest, stored.grid, staged)
+        raise InputError("foreign-output", out, "holds a cohort.", _OWN_FOLDER)
+    if (out / STORE_NAME).exists() and "template" not in open_store(out).attrs.get("options", {}):
+        raise InputError("foreign-output", out, "holds a fit.", _OWN_FOLDER)
+    moved = _moved(member, _transforms(options, member), options)
+    images = {str(name): file_name(str(name)) for name in moved}
+    with save(out, [*images.values(), STORE_NAME], overwrite, store=True) as saving:
+        saving.outdated = made_from_a_fit()
+        saving.write(moved, images, STORE_NAME, None, "Resampling")
 
 
 @dataclass(frozen=True)
-class _CohortJob:
-    resampling: Resampling
-    source: Location
-    out: Location
-    overwrite: bool
+class ResampleTask(StoredTask):
+    """A job's scan is a `Member` with its transforms."""
 
-    def entry(self, member: Member) -> Entry:
-        assert member.state is not None
-        entry = member.state.entry
-        entities = names.entities_of(entry.stem) | {"space": self.resampling.label()}
-        entities.pop("res", None)
-        # A scan's own labels lie where the scan was.
-        left = ("labels",) if self.resampling.transforms else ()
-        columns = {name: cell for name, cell in entry.columns.items() if name not in left}
-        return Entry(entry.name, names.stem_of(entities), columns=columns)
+    RESULT_VERSION = 2
+    label = "Resampling"
 
-    def _inputs(self, member: Member) -> dict[str, Input]:
-        assert member.state is not None
-        store = self.source / names.output_key(member.state.entry.stem, names.STORE)
-        paths = {"dwimap": str(store), "template": self.resampling.template}
-        for number, transform in enumerate(self.resampling.files(member), 1):
-            paths[f"transform_{number}"] = split_inverse(transform)[0]
-        places = {role: locate(path) for role, path in paths.items()}
-        return {role: Input(str(place), Seen.of(place.stat())) for role, place in places.items()}
+    settings: Options
 
-    def _update(self, member: Member) -> None:
-        assert member.state is not None and member.state.record is not None
-        stem, inputs, fitted = self.entry(member).stem, self._inputs(member), member.state.record
-        options = {
-            **fitted.options,
-            "template": os.path.abspath(self.resampling.template),
-            "transforms": list(self.resampling.transforms),
-            "resampled_maps": self.resampling.maps,
-            "interpolation": self.resampling.interpolation,
-        }
-        done = None if self.overwrite else records.read_record(self.out, stem)
-        same = done and done.fingerprint == records.fingerprint(options, inputs)
-        if done and same and done.is_whole(records.outputs_present(self.out, stem)):
-            return
-        with scratch_folder(None) as scratch:
-            stored = self.resampling.store(member, scratch / STORE_NAME)
-            record = describe_scan(stored, member.name, stem, options, inputs)
-            made = make_outputs(
-                scratch / STORE_NAME, stored, record, _KINDS, _images(stored), scratch, self.out
-            )
-            # Quality is judged before interpolation, which would hide noise.
-            record = replace(record, kinds=_KINDS, protocol=fitted.protocol, summary=fitted.summary)
-            publish(self.out, record, made)
+    def options(self, scan: Any) -> dict[str, Any]:
+        """Files count by their content."""
+        inverses = [inverse for _, inverse in map(split_inverse, self.settings.transform or ())]
+        maps = self.settings.maps and sorted(self.settings.maps)
+        return {"inverses": inverses, "maps": maps, "interpolation": self.settings.interpolation}
 
-    def __call__(self, member: Member) -> None:
-        stem = self.entry(member).stem
-        try:
-            self._update(member)
-        except InputError as error:
-            cause = cause_of(str(error), [self.resampling.template])
-            Failure("", cause, str(error)).write(self.out, stem)
-            raise
-        records.record_file(self.out, stem, records.FAILED).unlink()
+    def images(self, job: Job, stored: StoredScan) -> list[str]:
+        return list(filter(stored.is_scalar_image, stored.arrays))
+
+    def make(self, job: Job, bench: Bench, saving: Saving) -> tuple[StoredScan, Record]:
+        member, transforms = job.scan
+        checksums = {role: checksum_of(path, bench) for role, (path, _) in job.inputs.items()}
+        stored = saving.write(_moved(member, transforms, self.settings), {}, STORE_NAME)
+        # Quality is judged before interpolation, which would hide noise.
+        fitted = member.state.record
+        record = self.describe(job, stored, checksums)
+        return stored, replace(record, protocol=fitted.protocol, summary=fitted.summary)
+
+    def reviewed(self, job: Job, bench: Bench, record: Record) -> tuple[Record, bool]:
+        """The first release misread some fields, composites and units, and some names."""
+        member, transforms = job.scan
+        check_direction(transforms, member.name, self.settings.template)
+        fields = any(not path.endswith((".mat", ".txt", ".tfm")) for path, _ in transforms)
+        converted = open_image(locate(self.settings.template), Findings()).converted
+        return replace(record, summary=member.state.record.summary), fields or converted
 
 
-def _check_folder(job: _CohortJob) -> None:
-    """A folder stands for one scan or one cohort, with each of its scans in it once."""
-    out = job.out
-    if (out / STORE_NAME).exists():
-        raise InputError(f"{out}: holds one scan's maps. {_OWN_FOLDER}")
-    stems = (name.removesuffix(records.DONE) for name in recorded_names(out))
-    first = next(filter(None, (records.read_record(out, stem) for stem in stems)), None)
-    if str(out) == str(job.source) or (first and "template" not in first.options):
-        raise InputError(f"{out}: holds fitted scans. {_OWN_FOLDER}")
-    if first and (space := names.entities_of(first.stem).get("space")) != job.resampling.label():
-        raise InputError(
-            f"{out}: holds maps in the space {space}, so with {job.resampling.label()} each scan "
-            f"would count twice. Give each space a folder of its own, or replace these maps with "
-            f"--space {space}."
-        )
-
-
-def _resample_cohort(members: list[Member], job: _CohortJob, shard: str | None) -> list[str]:
-    share, entries = Selection(shard=shard).take_shard(members), list(map(job.entry, members))
-    stem, count = Counter(entry.stem for entry in entries).most_common(1)[0]
-    if count > 1:
-        raise InputError(
-            f"{job.source}: {count} scans would all be named {stem}, as they differ only in their "
-            "space. Fit one space into a folder of its own, and resample that."
-        )
-    _check_folder(job)
-    # The template and the transforms may lie anywhere on this machine.
-    start_derivative(job.out, str(job.source), ["/"])
-    subjects = {entry.stem.split("_")[0] for entry in entries}
-    copy_participants(job.out, job.source, subjects)
-    write_plan(job.out, str(job.source), [], entries)
-    left_out: list[str] = []
+def _planned(member: Member, task: ResampleTask) -> Planned:
+    assert member.state is not None
+    options, origin = task.settings, member.state.entry
+    entities = names.entities_of(origin.stem) | {"space": _label(options)}
+    entities.pop("res", None)
+    # A scan's own labels lie where the scan was.
+    columns = {
+        n: cell for n, cell in origin.columns.items() if n != "labels" or not options.transform
+    }
+    entry = Entry(origin.name, names.stem_of(entities), kinds=task.kinds, columns=columns)
     try:
-        list(for_each(share, job, "Resampling", left_out))
-    finally:
-        refresh_status(job.out)
-    return left_out
+        transforms = _transforms(options, member)
+    except InputError as error:
+        return Planned(entry._replace(problem=error.findings[0]))
+    paths = {"dwimap": str(member.state.store), "template": options.template}
+    paths |= {f"transform_{number}": path for number, (path, _) in enumerate(transforms, 1)}
+    inputs = {role: Input(path, Seen.of(locate(path).stat())) for role, path in paths.items()}
+    mark = fingerprint(task.RESULT_VERSION, task.options(None), inputs)
+    return Planned(entry._replace(fingerprint=mark), (member, transforms), inputs)
+
+
+def _check_folder(out: Location, source: Location, label: str) -> None:
+    """A folder stands for one scan or one cohort, with each of its scans in it once."""
+    check_derivative(out)
+    if (out / STORE_NAME).exists():
+        raise InputError("foreign-output", out, "holds one scan's maps.", _OWN_FOLDER)
+    first = next(every_record(out, set(sorted(Recorded(out).done)[:1])), None)
+    if out == source or (first and "template" not in first.inputs):
+        raise InputError("foreign-output", out, "holds fitted scans.", _OWN_FOLDER)
+    if first and (space := names.entities_of(first.stem).get("space")) != label:
+        raise InputError(
+            "foreign-output",
+            out,
+            f"holds maps in the space {space}, so with {label} each scan would count twice.",
+            f"Give each space a folder of its own, or replace these maps with --space {space}.",
+        )
+
+
+def _merged(held: dict[str, Any], given: Options, overwrite: bool) -> Options:
+    """Options that are left out are the folder's own, and maps are added to its own."""
+    options = Options(RESAMPLING, {o.name: held.get(o.name) for o in RESAMPLING}).replace(
+        **given.given
+    )
+    if held and given.maps and not overwrite:
+        options = options.replace(maps=held.get("maps") and sorted({*held["maps"], *given.maps}))
+    return options.replace(template=str(locate(options.template)))
+
+
+def _differences(
+    held: dict[str, Any], now: dict[str, Any], record: Record
+) -> dict[str, tuple[Any, Any]]:
+    # The first release did not keep its patterns. Other transforms then count as other inputs.
+    names = ["interpolation", *["transform"] * ("template" in held)]
+    found = {name: (held.get(name), now.get(name)) for name in names}
+    template = record.inputs["template"]
+    if template.path != now["template"] and template.seen.checksum not in (
+        "",
+        file_checksum(locate(now["template"])),
+    ):
+        found["template"] = template.path, now["template"]
+    return {f"--{name}": (old, new) for name, (old, new) in found.items() if old != new}
 
 
 def resample_files(
-    source: str, resampling: Resampling, out: Path, shard: str | None, overwrite: bool
-) -> list[str]:
-    """Returns the names of any scans that were left out."""
-    open_image(Path(resampling.template), [])
+    source: str,
+    given: Options,
+    destination: str,
+    running: Options,
+    shard: str | None,
+    overwrite: bool,
+) -> list[State]:
+    """Returns the states of a cohort's scans."""
+    if not given.template:
+        raise InputError("bad-option", "", "No template was given.", "Name one with --template.")
+    open_image(on_disk(given.template), Findings())
     members = members_of(source)
     if members[0].state is None:
         if shard:
-            raise InputError(f"{source}: is one scan, and --shard shares a cohort. Leave it out.")
-        _resample_scan(members[0], resampling, disk_path(out), overwrite)
+            cause = "is one scan, and --shard shares a cohort."
+            raise InputError("unused-option", source, cause, "Leave it out.")
+        with use_cluster(allocate(running.replace(cluster="threads"))):
+            _resample_scan(members[0], given, on_disk(destination), overwrite)
         return []
-    job = _CohortJob(resampling, locate(source), locate(out), overwrite)
-    return _resample_cohort(members, job, shard)
+    out, origin = locate(destination), locate(source)
+    before = read_remembered(out)
+    held = before.options if Recorded(out).done else {}
+    options = _merged(held, given, overwrite)
+    _check_folder(out, origin, _label(options))
+    task = ResampleTask(out, str(origin), (NIFTI, ZARR), overwrite, options)
+    planned = [_planned(member, task) for member in members]
+    stem, count = Counter(item.entry.stem for item in planned).most_common(1)[0]
+    if count > 1:
+        cause = f"{count} scans would all be named {stem}, as they differ only in their space."
+        remedy = "Fit one space into a folder of its own, and resample that."
+        raise InputError("same-outputs", origin, cause, remedy)
+    now = options.chosen()
+    differ = any(
+        held.get(name) != now.get(name) for name in ("transform", "interpolation", "template")
+    )
+    differences = partial(_differences, held, now) if held and differ else None
+    # Whether a scan that is not in this plan still counts is for the source cohort to say.
+    run = Run(task, str(origin), planned, Selection(shard=shard), before, now, differences, KEPT)
+    return run_scans(run, allocate_scans(running), running.timeout)

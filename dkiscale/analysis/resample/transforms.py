@@ -9,20 +9,21 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
 
-from dkiscale.analysis import itk
 from dkiscale.analysis.interpolation import Field, voxel_indices
-from dkiscale.base.errors import InputError
+from dkiscale.analysis.resample import itk
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid, affine_problem
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import on_disk, readable_file
+from dkiscale.io.nifti.header import NiftiImage, open_image, read_header
 from dkiscale.io.nifti.images import read_image
-from dkiscale.io.nifti.voxels import NiftiImage, open_image, read_header
-from dkiscale.io.files.paths import readable_file
 from dkiscale.io.text import decode
 
 ANTS, FSL = "ANTs", "FSL"
@@ -70,7 +71,7 @@ def _check_fsl_unit(image: NiftiImage) -> None:
         )
 
 
-def _read_field(path: Path) -> tuple[str, Field]:
+def _read_field(path: Location) -> tuple[str, Field]:
     header = read_header(path)
     intent, as_itk = int(header["intent_code"]), header.get_data_shape()[3:] == (1, 3)
     if intent in _FNIRT_COEFFICIENTS:
@@ -80,7 +81,7 @@ def _read_field(path: Path) -> tuple[str, Field]:
             "holds FNIRT's spline coefficients.",
             "Make a field of them: fnirtfileutils --in=FILE --ref=TEMPLATE --out=FIELD --withaff",
         )
-    field, grid = read_image(path, [], "--transform", 3)
+    field, grid = read_image(path, Findings(), "--transform", 3)
     if not np.isfinite(field).all():
         cause = "the field has NaN or infinite values."
         raise InputError("unreadable-transform", path, cause, "Register the scan again.")
@@ -108,16 +109,16 @@ def _read_field(path: Path) -> tuple[str, Field]:
             "has the intent code of ANTs' fields, 1007, but the four dimensions of FSL's.",
             "If it is ANTs', give it the shape (X, Y, Z, 1, 3); if FSL's, the intent code 2006.",
         )
-    _check_fsl_unit(open_image(path, []))
+    _check_fsl_unit(open_image(path, Findings()))
     affine = _fsl_affine(grid)
     if _holds_positions(field, affine):  # FSL does not record which it wrote.
         field = field - _positions(field, affine)
     return FSL, Field(field, affine, ends=False)
 
 
-def _read_steps(path: Path) -> tuple[str, list[itk.Step]]:
+def _read_steps(path: Location) -> tuple[str, list[itk.Step]]:
     """The tool that wrote a file, judged by its content, and its steps in the order applied."""
-    with readable_file(path).open("rb") as file:
+    with readable_file(path).open() as file:
         start = file.read(352)
         file.seek(0)
         if start.startswith(b"\x89HDF"):
@@ -129,7 +130,7 @@ def _read_steps(path: Path) -> tuple[str, list[itk.Step]]:
             return ANTS, itk.read_matlab(file)
         text = decode(file.read(), path, _READABLE)
     if "#Insight" in text:
-        return ANTS, itk.read_text(text)
+        return ANTS, itk.parse_text(text)
     # FLIRT's matrix takes the scan to the template, unlike everything else here.
     matrix = np.array(text.split(), float).reshape(4, 4)
     if not np.allclose(matrix[3], [0, 0, 0, 1], atol=1e-5):
@@ -142,13 +143,13 @@ def split_inverse(transform: Any) -> tuple[str, bool]:
     given = os.fspath(transform)
     inverted = _INVERTED.fullmatch(given)
     name, flag = inverted.groups() if inverted else (given, "0")
-    return os.path.expanduser(name), flag == "1"
+    return str(on_disk(name)), flag == "1"
 
 
 def _read(transform: Any) -> tuple[str, list[PointMap]]:
     name, inverse = split_inverse(transform)
     try:
-        tool, steps = _read_steps(Path(name))
+        tool, steps = _read_steps(OnDisk(name))
         matrices = [step for step in steps if not isinstance(step, Field)]
         if not steps or any(map(affine_problem, matrices)):
             raise ValueError("it is empty, singular or not finite")

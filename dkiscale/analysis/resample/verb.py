@@ -8,18 +8,18 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dkiscale.analysis.resample.direction import check_direction
-from dkiscale.analysis.roi.statistics import scalar_maps
 from dkiscale.analysis.interpolation import linear_where_known, nearest, voxel_indices
+from dkiscale.analysis.resample.direction import check_direction
 from dkiscale.analysis.resample.transforms import PointMap, read_transforms, split_inverse
-from dkiscale.base.choices import check_choice
-from dkiscale.base.errors import InputError
+from dkiscale.analysis.roi.statistics import scalar_maps
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array, PathLike
 from dkiscale.dataset.grid import SPACE, Grid, grid_of
 from dkiscale.dataset.provenance import record, source_of
-from dkiscale.io.nifti.voxels import open_image
-from dkiscale.io.files.paths import disk_path
+from dkiscale.io.files.paths import on_disk
+from dkiscale.io.nifti.header import open_image
 from dkiscale.ops.prepare import prepare
+from dkiscale.options.cohort import INTERPOLATION
 
 INTERPOLATIONS = {"linear": linear_where_known, "nearest": nearest}
 _SLAB_VOXELS = 2**19
@@ -72,7 +72,7 @@ def resample(
     transforms: PathLike | Sequence[PathLike] | None = None,
     *,
     names: str | Iterable[str] | None = None,
-    interpolation: str = "linear",
+    interpolation: str = INTERPOLATION.default,
 ) -> xr.Dataset:
     """Resample scalar maps to a template, through transforms from an earlier registration.
 
@@ -91,7 +91,7 @@ def resample(
     Returns:
         A Dataset with those maps, `mask` and `fit_flags`, on the template's grid.
     """
-    check_choice("interpolation", interpolation, INTERPOLATIONS)
+    interpolation = INTERPOLATION.read(interpolation)
     maps = prepare(maps, [], "Resampling", "Give the result of `derive_maps` or `open_store`.")
     chosen = scalar_maps(maps, names, source_of(maps)) + ["fit_flags"] * ("fit_flags" in maps)
     given = () if transforms is None else transforms
@@ -99,17 +99,17 @@ def resample(
     for file in (template, *files):
         if not isinstance(file, str | os.PathLike):
             raise InputError(
-                "wrong-argument",
+                "bad-argument",
                 "",
                 "The template and the transforms are read from files, not from a "
                 f"{type(file).__name__}.",
                 "Give their paths.",
             )
-    template = disk_path(template)
+    template = on_disk(template)
     space = maps.attrs.get("options", {}).get("template", source_of(maps))
     check_direction(list(map(split_inverse, files)), space, str(template))
-    warnings: list[str] = []
-    target = open_image(template, warnings)
+    findings = Findings()
+    target = open_image(template, findings)
     grid, steps = target.grid, read_transforms(files, target, grid_of(maps))
     _check_zoom(grid, steps, template, grid_of(maps))
     mask = maps["mask"].transpose(*SPACE).values
@@ -135,8 +135,8 @@ def resample(
         )
     return record(
         xr.Dataset(images, grid.coordinates(), maps.attrs),
-        warnings,
-        template=os.path.abspath(template),
+        findings,
+        template=str(template.absolute()),
         transforms=list(map(str, files)),
         interpolation=interpolation,
     )

@@ -2,7 +2,6 @@
 
 import zlib
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -10,11 +9,12 @@ import numpy as np
 from nibabel.freesurfer.mghformat import MGHError
 
 from dkiscale.analysis.interpolation import nearest, voxel_indices
-from dkiscale.base.errors import InputError, warn
+from dkiscale.base.errors import Findings, InputError, warn
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
-from dkiscale.io.nifti.images import read_image
+from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import readable_file
+from dkiscale.io.nifti.images import read_image
 
 _EXACT_IN_FLOAT32 = 2**24
 _FLOAT_ERROR = 1e-3
@@ -78,7 +78,7 @@ def _check_whole(found: Array, source: str) -> None:
         )
     if errors.max(initial=0) > _FLOAT_ERROR:
         cause = f"holds {found[errors.argmax()]:g}, so its labels were rounded to whole numbers."
-        warn([], "labels-rounded", source, cause)
+        warn("labels-rounded", source, cause)
 
 
 def checked_labels(values: Array, grid: Grid, source: str) -> Labels:
@@ -95,9 +95,9 @@ def checked_labels(values: Array, grid: Grid, source: str) -> Labels:
     return Labels(image.astype(np.int64), present, grid, source)
 
 
-def _read_exactly(path: Path) -> tuple[Array, Grid]:
+def _read_exactly(path: Location) -> tuple[Array, Grid]:
     try:
-        image: Any = nib.load(readable_file(path))
+        image: Any = nib.load(str(readable_file(path)))
         shape = tuple(map(int, image.shape[:3]))
         return np.asarray(image.dataobj).reshape(shape), Grid(shape, image.affine)
     except InputError:
@@ -120,11 +120,11 @@ def _read_exactly(path: Path) -> tuple[Array, Grid]:
         ) from error
 
 
-def read_labels(path: Path) -> Labels:
+def read_labels(path: Location) -> Labels:
     """From NIfTI, or FreeSurfer's MGZ."""
     if path.suffix.lower() in (".mgz", ".mgh"):
         return checked_labels(*_read_exactly(path), str(path))
-    values, grid = read_image(path, [], "--labels", 1)
+    values, grid = read_image(path, Findings(), "--labels", 1)
     if (abs(values) >= _EXACT_IN_FLOAT32).any():  # The Allen atlases have such labels.
         values = _read_exactly(path)[0]
     return checked_labels(values.reshape(grid.shape), grid, str(path))

@@ -2,11 +2,11 @@
 
 import re
 from collections import defaultdict
-from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
 from dkiscale.base.errors import InputError
+from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import readable_file
 from dkiscale.io.tables import read_table, table_text
 
@@ -40,7 +40,7 @@ class _Entry(NamedTuple):
     name: str
 
 
-def _xml(text: str, path: Path) -> list[_Entry]:
+def _xml(text: str, path: Location) -> list[_Entry]:
     """FSL's atlas description, or AAL's, which has elements in place of attributes."""
     try:
         root = ElementTree.fromstring(text.strip())
@@ -70,7 +70,7 @@ def _all(pattern: re.Pattern[str], lines: Lines) -> Matches:
     return found if len(found) == len(lines) else {}
 
 
-def _entries_of(found: Matches, path: Path, index: str = "index") -> list[_Entry]:
+def _entries_of(found: Matches, path: Location, index: str = "index") -> list[_Entry]:
     return [
         _Entry(f"{path}, line {n}", match[index], match["name"].strip('"'))
         for n, match in found.items()
@@ -84,7 +84,7 @@ def _names_suffice(found: Matches) -> bool:
     return len(pairs) == len({name for _, name in pairs})
 
 
-def _mrtrix(lines: Lines, path: Path) -> list[_Entry]:
+def _mrtrix(lines: Lines, path: Location) -> list[_Entry]:
     """An index, a short name, a name and a colour. Structures may share an index."""
     found = _all(_MRTRIX, lines)
     longer = sum(len(match["name"]) - len(match["short"]) for match in found.values())
@@ -97,7 +97,7 @@ def _mrtrix(lines: Lines, path: Path) -> list[_Entry]:
     return [_Entry(str(path), label, " + ".join(names)) for label, names in merged.items()]
 
 
-def _aal_for_mricron(lines: Lines, path: Path) -> list[_Entry]:
+def _aal_for_mricron(lines: Lines, path: Location) -> list[_Entry]:
     """An index, a name, and the code that the same region has in SPM's image of the atlas."""
     found = _all(_AAL_FOR_MRICRON, lines)
     coded = _entries_of(found, path, "code")
@@ -108,7 +108,7 @@ def _aal_for_mricron(lines: Lines, path: Path) -> list[_Entry]:
     return entries + coded * distinct
 
 
-def _freesurfer(lines: Lines, path: Path, tissue_types: bool) -> list[_Entry]:
+def _freesurfer(lines: Lines, path: Location, tissue_types: bool) -> list[_Entry]:
     found = {number: _FREESURFER.fullmatch(line) for number, line in lines.items()}
     # A name may end in a number, as Area 4 does, so the whole table says how many are not its own.
     counts = [len(match[3].split()) for match in found.values() if match and match[3]]
@@ -131,7 +131,7 @@ def _headings(lines: Lines) -> tuple[str, str] | None:
     return next((pair for pair in _HEADINGS if any(set(pair) <= line for line in words)), None)
 
 
-def _entries(path: Path) -> list[_Entry]:
+def _entries(path: Location) -> list[_Entry]:
     content = readable_file(path).read_bytes()
     text = table_text(content, str(path))
     if text.lstrip().startswith("<"):
@@ -155,7 +155,7 @@ def _is_alias(name: str, other: str) -> bool:
     return name.rstrip("*").removesuffix("-Proper") == other.rstrip("*").removesuffix("-Proper")
 
 
-def read_names(path: Path) -> dict[int, str]:
+def read_names(path: Location) -> dict[int, str]:
     names: dict[int, str] = {}
     for place, index, name in _entries(path):
         whole = re.fullmatch(r"([+-]?\d+)([.,]0{1,2})?", index)

@@ -9,9 +9,9 @@ import xarray as xr
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import SPACE
-from dkiscale.dataset.known_maps import MAPS
 from dkiscale.dataset.variables import variable_for
-from dkiscale.ops.prepare import words_of
+from dkiscale.maps.registry import MAPS
+from dkiscale.options.parsers import words_of
 
 COLUMNS = (
     *("scan", "label", "name", "map", "count", "missing", "flagged"),
@@ -25,7 +25,7 @@ def scalar_maps(dataset: xr.Dataset, names: str | Iterable[str] | None, source: 
     """The variables that `names` asks for; by default, the maps with one number to a voxel."""
     scalars = [str(name) for name in dataset if set(dataset[name].dims) == set(SPACE)]
     scalars = [name for name in scalars if name not in ("mask", "fit_flags")]
-    if names is None or names == "all":
+    if names is None or words_of(names, "map") == ["all"]:
         declared = [entry.variable for entry in MAPS.values() if entry.variable in scalars]
         chosen = [name for name in declared if names or name not in _DIAGNOSTICS] or scalars
     else:

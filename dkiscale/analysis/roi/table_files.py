@@ -1,6 +1,5 @@
 """Writing a table of regions piece by piece, so that a cohort's never has to fit in memory."""
 
-import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,8 +8,9 @@ import pandas as pd
 from dkiscale.analysis.roi.statistics import COLUMNS
 from dkiscale.base.errors import InputError
 from dkiscale.base.extras import require_extra
-from dkiscale.io.publish import staged_output
+from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.tables import MISSING, as_text
+from dkiscale.pipeline.save import save_file
 
 _DELIMITERS = {".tsv": "\t", ".csv": ","}
 _TEXT_COLUMNS = ("scan", "name", "map")
@@ -45,18 +45,7 @@ def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
             writer.write_table(arrow.Table.from_pandas(piece, writer.schema, preserve_index=False))
 
 
-def _is_region_table(path: Path) -> bool:
-    try:
-        if path.suffix.lower() == ".parquet":
-            parquet = require_extra("pyarrow.parquet", "parquet", "Writing Parquet")
-            return tuple(parquet.read_schema(path).names) == COLUMNS
-        with path.open(encoding="utf-8") as file:
-            return tuple(re.split("[,\t]", file.readline(200).strip())) == COLUMNS
-    except (OSError, ValueError):
-        return False
-
-
-def write_region_table(pieces: Iterable[pd.DataFrame], path: Path, overwrite: bool) -> None:
+def write_region_table(pieces: Iterable[pd.DataFrame], path: OnDisk, overwrite: bool) -> None:
     """The format follows the file's name. A bad name is refused before any piece is asked for."""
     if path.suffix.lower() not in (*_DELIMITERS, ".parquet"):
         raise InputError(
@@ -66,7 +55,5 @@ def write_region_table(pieces: Iterable[pd.DataFrame], path: Path, overwrite: bo
             "End its name in .tsv, .csv or .parquet.",
         )
     write = _write_text if path.suffix.lower() in _DELIMITERS else _write_parquet
-    with staged_output(
-        path.parent.resolve(), [path.name], overwrite, ours=_is_region_table
-    ) as stage:
-        write(pieces, stage / path.name)
+    with save_file(path, overwrite) as saving:
+        write(pieces, saving.stage / path.name)

@@ -1,27 +1,21 @@
 """`dkiscale compile`."""
 
-from typing import TYPE_CHECKING
-
 import click
 
-from dkiscale.cli.options.recipe import recipe_options
+from dkiscale.cli.options import Command, declared
+from dkiscale.options.option import Options
+from dkiscale.options.recipe import recipe_options
 
-if TYPE_CHECKING:
-    from dkiscale.pipeline.recipe import Recipe
 
-
-@click.command("compile")
-@recipe_options
-def command(recipe: "Recipe") -> None:
+@click.command("compile", cls=Command)
+@declared("options", recipe_options)
+def command(options: Options) -> None:
     """Fill the kernel cache ahead of a batch of jobs.
 
     Compiles every method or, given options, only what they need. Run it on the kind of processor
     that the jobs will have. DKISCALE_CACHE_DIR chooses the folder, which the jobs must see.
     """
     from dkiscale.pipeline.jobs.compile import fill_cache
+    from dkiscale.pipeline.recipe import Recipe
 
-    context = click.get_current_context()
-    sources = map(context.get_parameter_source, context.params)
-    chosen = click.core.ParameterSource.COMMANDLINE in sources
-    folder = fill_cache(recipe if chosen else None)
-    click.echo(f"The kernels are in {folder}")
+    click.echo(f"The kernels are in {fill_cache(Recipe(options) if options.given else None)}")

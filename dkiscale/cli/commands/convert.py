@@ -4,21 +4,20 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dkiscale.cli.options.output import out_option, overwrite_option
-from dkiscale.cli.options.resources import streaming_options
-from dkiscale.cli.options.scan import scan_options
+from dkiscale.cli.options import Command, declared, out_option, overwrite_option, scan_options
+from dkiscale.options.option import Options
+from dkiscale.options.resources import LIMITS
 
 if TYPE_CHECKING:
-    from dkiscale.clusters.resources import Resources
-    from dkiscale.ops.open_scan import ScanFiles
+    from dkiscale.io.scan.files import ScanFiles
 
 
-@click.command("convert")
-@out_option("STORE", "The Zarr store to make.", urls=True)
+@click.command("convert", cls=Command)
+@out_option("STORE", "The Zarr store to make.")
 @scan_options
-@streaming_options
+@declared("resources", LIMITS)
 @overwrite_option
-def command(files: "ScanFiles", resources: "Resources", out: str, overwrite: bool) -> None:
+def command(files: "ScanFiles", resources: Options, out: str, overwrite: bool) -> None:
     """Convert a NIfTI scan, of one series or several, to a Zarr store.
 
     Fitting from the store spares inflating the image each time. DWI and STORE may be s3:// URLs.

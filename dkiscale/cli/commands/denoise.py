@@ -1,36 +1,34 @@
 """`dkiscale denoise`."""
 
-from pathlib import Path
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
 
-from dkiscale.cli.options.denoising import method_options
-from dkiscale.cli.options.output import out_option, overwrite_option
-from dkiscale.cli.options.resources import resource_options
-from dkiscale.cli.options.scan import scan_options
+from dkiscale.cli.options import Command, declared, out_option, overwrite_option, scan_options
+from dkiscale.options.denoisers import DENOISE, denoising_options
+from dkiscale.options.option import Options
+from dkiscale.options.resources import RESOURCES
 
 if TYPE_CHECKING:
-    from dkiscale.clusters.resources import Resources
-    from dkiscale.ops.open_scan import ScanFiles
-    from dkiscale.pipeline.steps.denoising import Denoising
+    from dkiscale.io.scan.files import ScanFiles
+
+_METHOD = replace(DENOISE, name="method", default=("mppca",), usual="mppca")
 
 
-@click.command("denoise")
+@click.command("denoise", cls=Command)
 @out_option("FILE", "The denoised scan: .nii.gz, .nii or a .zarr store.")
-@click.option(
-    "--sigma-out", type=click.Path(path_type=Path), metavar="FILE", help="The noise map, as NIfTI."
-)
-@method_options
+@click.option("--sigma-out", metavar="FILE", help="The noise map, as NIfTI.")
+@declared("given", lambda: (_METHOD, *denoising_options()[1:]))
 @scan_options
-@resource_options
+@declared("resources", RESOURCES)
 @overwrite_option
 def command(
     files: "ScanFiles",
-    denoising: "Denoising",
-    resources: "Resources",
-    out: Path,
-    sigma_out: Path | None,
+    given: Options,
+    resources: Options,
+    out: str,
+    sigma_out: str | None,
     overwrite: bool,
 ) -> None:
     """Remove noise and ringing from a scan, without fitting it.
@@ -38,7 +36,10 @@ def command(
     A NIfTI image gets its .bval and .bvec files beside it. Do this before motion and
     eddy-current correction, which belong to other tools.
     """
+    from dkiscale.io.files.paths import on_disk
     from dkiscale.pipeline.jobs.denoise import denoise_scan
 
-    denoise_scan(files, denoising, out, sigma_out, resources, overwrite)
+    options = given.only(denoising_options()).replace(denoise=list(given.method))
+    noise_map = on_disk(sigma_out) if sigma_out else None
+    denoise_scan(files, options, on_disk(out), noise_map, resources, overwrite)
     click.echo(f"Wrote {out}" + (f" and {sigma_out}" if sigma_out else ""))

@@ -1,20 +1,14 @@
 """`dkiscale export`."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING
-
 import click
 
+from dkiscale.cli.options import Command, declared, out_option, overwrite_option
+from dkiscale.options.option import Options
+from dkiscale.options.resources import WORKERS
 from dkiscale.options.tools import TOOLS
-from dkiscale.cli.options.groups import OptionGroup
-from dkiscale.cli.options.output import out_option, overwrite_option
-from dkiscale.cli.options.resources import workers_option
-
-if TYPE_CHECKING:
-    from dkiscale.clusters.resources import Resources
 
 
-@click.command("export")
+@click.command("export", cls=Command)
 @click.argument("store")
 @click.option(
     "--to",
@@ -24,9 +18,9 @@ if TYPE_CHECKING:
     help="The tool that will read them.",
 )
 @out_option("DIR", "Folder for the tensor images.")
-@OptionGroup("resources", "dkiscale.clusters.resources.Resources", workers_option)
+@declared("resources", [WORKERS])
 @overwrite_option
-def command(store: str, tool: str, resources: "Resources", out: Path, overwrite: bool) -> None:
+def command(store: str, tool: str, resources: Options, out: str, overwrite: bool) -> None:
     """Write a store's tensors in another tool's order and axes.
 
     Writes DIR/dt.nii.gz and, for mrtrix and dipy, DIR/dkt.nii.gz.

@@ -4,28 +4,26 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dkiscale.cli.options.output import out_option, overwrite_option
-from dkiscale.cli.options.recipe import recipe_options
-from dkiscale.cli.options.resources import resource_options
-from dkiscale.cli.options.scan import scan_options
+from dkiscale.cli.options import Command, declared, out_option, overwrite_option, scan_options
+from dkiscale.options.option import Options
+from dkiscale.options.recipe import recipe_options
+from dkiscale.options.resources import RESOURCES
 
 if TYPE_CHECKING:
-    from dkiscale.clusters.resources import Resources
-    from dkiscale.ops.open_scan import ScanFiles
-    from dkiscale.pipeline.recipe import Recipe
+    from dkiscale.io.scan.files import ScanFiles
 
 
-@click.command("fit")
-@out_option("DIR", "Folder for the maps and the store.", urls=True)
+@click.command("fit", cls=Command)
+@out_option("DIR", "Folder for the maps and the store.")
 @scan_options
-@recipe_options
-@resource_options
+@declared("options", recipe_options)
 @click.option("--report", is_flag=True, help="Also write DIR/report.html.")
+@declared("resources", RESOURCES)
 @overwrite_option
 def command(
     files: "ScanFiles",
-    recipe: "Recipe",
-    resources: "Resources",
+    options: Options,
+    resources: Options,
     out: str,
     overwrite: bool,
     report: bool,
@@ -37,11 +35,9 @@ def command(
 
     Any file, and DIR, may be an s3:// URL.
     """
-    from dkiscale.io.files.location import locate
-    from dkiscale.pipeline.jobs.fit import STORE_NAME, fit_scan
-    from dkiscale.pipeline.source import refuse_replacing_input
+    from dkiscale.pipeline.jobs.fit import fit_scan
+    from dkiscale.pipeline.recipe import Recipe
 
-    if not recipe.keep_dwi:
-        refuse_replacing_input(files, locate(out) / STORE_NAME)
+    recipe = Recipe(options)
     fit_scan(files, recipe, out, resources, overwrite, report)
     click.echo(f"Wrote {', '.join(entry.name for entry in recipe.chosen_maps())} to {out}")

@@ -1,15 +1,16 @@
 """`dkiscale roi`."""
 
-from pathlib import Path
+from typing import Any
 
 import click
 
-from dkiscale.cli.options.output import out_option, overwrite_option
-from dkiscale.cli.options.per_scan import fail_if_any, scalar_maps_option
-from dkiscale.cli.options.resources import cluster_option, workers_option
+from dkiscale.base.words import count_of, some_of
+from dkiscale.cli.options import Command, declared, out_option, overwrite_option
+from dkiscale.options.cohort import RUNNING, SCALAR_MAPS, SHARD
+from dkiscale.options.option import Options
 
 
-@click.command("roi")
+@click.command("roi", cls=Command)
 @click.argument("store")
 @out_option("FILE", "The table to write: .tsv, .csv or .parquet.")
 @click.option(
@@ -18,21 +19,17 @@ from dkiscale.cli.options.resources import cluster_option, workers_option
     help="A label image. For a cohort, a pattern such as 'atlas/sub-{sub}/*_dseg.nii.gz'.  "
     "[default: the labels column of the cohort's table]",
 )
-@click.option("--lut", metavar="FILE", help="The labels' names: a BIDS or FreeSurfer table.")
+@click.option("--lut", metavar="FILE", help="The labels' names, as the atlas gives them.")
 @click.option("--resample", is_flag=True, help="Accept labels on another grid in the same space.")
-@scalar_maps_option
-@cluster_option
-@workers_option
+@declared("options", [SCALAR_MAPS, SHARD, *RUNNING])
 @overwrite_option
 def command(
     store: str,
-    out: Path,
+    out: str,
     labels: str | None,
     lut: str | None,
     resample: bool,
-    maps: str | None,
-    cluster: str,
-    workers: int | None,
+    options: Options,
     overwrite: bool,
 ) -> None:
     """Tabulate each map's statistics in each label.
@@ -40,16 +37,16 @@ def command(
     STORE is a store, or the output folder of `dkiscale fit` or `dkiscale run`. The table has a row
     for each scan, label and map.
     """
-    from dkiscale.analysis.roi.verb import region_tables
     from dkiscale.analysis.roi.table_files import write_region_table
-    from dkiscale.clusters.connect import use_cluster
-    from dkiscale.clusters.resources import Resources, allocate
-    from dkiscale.io.files.location import locate
+    from dkiscale.analysis.roi.verb import region_tables
+    from dkiscale.io.files.paths import on_disk
 
-    left_out: list[str] = []
-    with use_cluster(allocate(Resources(cluster, workers))) as running:
-        running.require_access(read=[locate(store)])
-        tables = region_tables(store, labels, maps, lut, resample, left_out)
-        write_region_table(tables, out, overwrite)
+    left_out: list[Any] = []
+    running = options.only(RUNNING)
+    tables = region_tables(
+        store, labels, options.maps, lut, resample, running, left_out, options.shard
+    )
+    write_region_table(tables, on_disk(out), overwrite)
     click.echo(f"Wrote {out}")
-    fail_if_any(left_out)
+    if names := [state.entry.name for state in left_out]:
+        raise click.ClickException(f"Left out {count_of(len(names))}: {some_of(names)}.")

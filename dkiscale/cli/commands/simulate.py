@@ -1,17 +1,16 @@
 """`dkiscale simulate`."""
 
 from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import click
 
-from dkiscale.cli.options.groups import Decorator, OptionGroup, list_option
-from dkiscale.cli.options.output import out_option, overwrite_option
-from dkiscale.cli.options.resources import resource_options
-
-if TYPE_CHECKING:
-    from dkiscale.clusters.resources import Resources
+from dkiscale.cli.options import Command, Decorator, declared, out_option, overwrite_option
+from dkiscale.options.maps import MAP_NAMES
+from dkiscale.options.option import Options
+from dkiscale.options.reading import TABLE
+from dkiscale.options.resources import RESOURCES
 
 
 def _listed(kind: Callable[[str], Any]) -> Callable[[str], tuple[Any, ...]]:
@@ -35,19 +34,10 @@ def _choice(flag: str, choices: tuple[str, ...], description: str) -> Decorator:
 
 
 def _file(flag: str, description: str) -> Decorator:
-    return click.option(flag, type=click.Path(path_type=Path), metavar="FILE", help=description)
+    return click.option(flag, metavar="FILE", help=description)
 
 
-_table_options = OptionGroup(
-    "reading",
-    "dkiscale.io.scan.files.Reading",
-    click.option("--b-units", metavar="UNITS", help="Of the table, as for fit."),
-    click.option("--vector-length", metavar="RULE", help="Of the table, as for fit."),
-    click.option("--grad-frame", metavar="AXES", help="Of the table, as for fit."),
-)
-
-
-@click.command("simulate")
+@click.command("simulate", cls=Command)
 @out_option("DIR", "Folder for the scan and its truth.")
 @_choice("--phantom", ("brain", "crossing", "voxels"), "A brain, two bundles, or separate voxels.")
 @click.option("--shape", type=_listed(int), metavar="I,J,K", help="[default: the phantom's own]")
@@ -55,7 +45,7 @@ _table_options = OptionGroup(
 @_file("--bval", "FSL b-values.  [default: 6 baselines, and 30 directions at 1000 and 2000]")
 @_file("--bvec", "FSL vectors.")
 @_file("--grad", "In their place, any table that `fit` reads.")
-@_table_options
+@declared("reading", TABLE)
 @click.option("--snr", type=float, metavar="SNR", help="S0 over Rician sigma.  [default: no noise]")
 @_option("--averages", 1, "N", "Noisy magnitudes averaged in each sample.")
 @_option("--outliers", 0.0, "SHARE", "Weighted samples to multiply by 0.2 to 0.6.")
@@ -77,19 +67,22 @@ _table_options = OptionGroup(
 )
 @_option("--share", 0.5, "SHARE", "How much of a crossing the first fibre fills.")
 @_choice("--orientation", ("random", "fixed"), "Of the fibres in voxels.")
-@list_option("--maps", metavar="A,B", help="True maps to make, or all.  [default: as for fit]")
+@declared("chosen", [replace(MAP_NAMES, help="True maps to make, or all.")])
 @_option("--seed", 0, "N", "For everything random.")
-@resource_options
+@declared("resources", RESOURCES)
 @overwrite_option
-def command(out: Path, resources: "Resources", **options: Any) -> None:
+def command(out: str, chosen: Options, resources: Options, **options: Any) -> None:
     """Simulate a scan, with its true tensors and maps.
 
     Writes DIR/dwi.nii.gz with its .bval, .bvec and mask, and DIR/truth, laid out as the output
     of `dkiscale fit` is.
     """
+    from dkiscale.io.files.paths import on_disk
     from dkiscale.pipeline.jobs.simulate import write_simulation
 
     tables = {role: options.pop(role) for role in ("bval", "bvec", "grad")}
     options["compartments"] = options["compartments"] or None
-    write_simulation(out, tables=tables, resources=resources, **options)
-    click.echo(f"Wrote {out / 'dwi.nii.gz'}, and its true maps to {out / 'truth'}")
+    write_simulation(
+        folder := on_disk(out), maps=chosen.maps, tables=tables, resources=resources, **options
+    )
+    click.echo(f"Wrote {folder / 'dwi.nii.gz'}, and its true maps to {folder / 'truth'}")

@@ -3,22 +3,36 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 
-from dkiscale.base.errors import InputError
-from dkiscale.cohort.files import Files, each
-from dkiscale.cohort.discover.matching import Found, Level, find_mask, find_series, find_witnesses, level_of
-from dkiscale.cohort.names import stem_of
+from dkiscale.base.errors import Finding, InputError
+from dkiscale.cohort.discover.matching import (
+    Found,
+    Level,
+    find_mask,
+    find_series,
+    find_witnesses,
+    level_of,
+)
 from dkiscale.cohort.discover.protocols import protocol_of
 from dkiscale.cohort.discover.scans import Cohort, Scan
 from dkiscale.cohort.discover.selection import Selection
-from dkiscale.io.files.location import Location, locate
-from dkiscale.io.nifti.voxels import read_header
+from dkiscale.cohort.names import stem_of
+from dkiscale.io.files.location import Location, Memo, each
+from dkiscale.io.files.paths import locate, recall
+from dkiscale.io.nifti.header import read_header
 
 # A series this short, with one shell at most, was acquired to correct distortion.
 _SHORT_VOLUMES = 15
 # Fewer weighted volumes than a diffusion tensor needs do not make a shell worth joining.
 _LEAST_JOINED = 6
+
+
+def _names(folder: str, memo: Memo) -> list[str]:
+    try:
+        return recall(folder, memo).names()
+    except PermissionError as error:
+        cause = f"cannot be listed ({error.strerror})."
+        raise InputError("unreadable-folder", folder, cause, "Check its permissions.") from error
 
 
 def _skip(image: Found, reason: str) -> Scan:
@@ -60,7 +74,7 @@ def _why_too_short(images: list[Found], levels: list[Level], selection: Selectio
 
 def _is_short_image(path: str) -> bool:
     try:
-        shape = read_header(Path(path)).get_data_shape()
+        shape = read_header(locate(path)).get_data_shape()
     except (InputError, OSError):
         return False
     return len(shape) < 4 or shape[3] <= _SHORT_VOLUMES
@@ -71,7 +85,7 @@ def _order(image: Found) -> list[tuple[str, str]]:
     return [(k, v.zfill(9) if v.isdigit() else v) for k, v in image.name.entities.items()]
 
 
-def _scan(stem: str, images: list[Found], levels: list[Level], files: Files) -> Scan:
+def _scan(stem: str, images: list[Found], levels: list[Level], memo: Memo) -> Scan:
     images = sorted(images, key=_order)
     seen: dict[str, str] = {}
     try:
@@ -92,28 +106,30 @@ def _scan(stem: str, images: list[Found], levels: list[Level], files: Files) -> 
                 "Choose one kind with --bids-filter-file.",
             )
         series = tuple(
-            find_series(image, levels)._replace(witnesses=find_witnesses(locate(image.path), files))
+            find_series(image, levels)._replace(
+                witnesses=find_witnesses(recall(image.path, memo), memo)
+            )
             for image in images
         )
         return Scan(stem, stem, series, find_mask(images, levels[-1]))
     except InputError as error:
-        return Scan(stem, stem, problem=str(error))
+        return Scan(stem, stem, problem=error.findings[0])
 
 
 def _misnamed(folder: str, name: str) -> Scan:
     """A file that was meant as a scan must not vanish from the plan."""
-    problem = (
-        f"{folder}/{name}: its name is not BIDS, or disagrees with its folder. Rename it, or "
-        "name the scans in a table."
+    cause = "its name is not BIDS, or disagrees with its folder."
+    problem = Finding(
+        "misnamed", f"{folder}/{name}", cause, "Rename it, or name the scans in a table."
     )
     stem = "_".join([*(p for p in folder.split("/")[-3:] if p[:4] in ("sub-", "ses-")), name])
     return Scan(stem, stem, problem=problem)
 
 
 def _dwi_folder(
-    folder: str, place: dict[str, str], above: list[Level], files: Files, selection: Selection
+    folder: str, place: dict[str, str], above: list[Level], memo: Memo, selection: Selection
 ) -> Iterator[Scan]:
-    names = files.names(folder)
+    names = _names(folder, memo)
     levels = [*above, level_of(folder, names)]
     images, understood = [], set()
     for image in levels[-1]:
@@ -143,33 +159,33 @@ def _dwi_folder(
         name = scan.name + "_dwi" * (scan.name in groups)  # Joining may have taken its name.
         yield Scan(name, name, skipped=scan.skipped)
     for stem, members in groups.items():
-        yield _scan(stem, members, levels, files)
+        yield _scan(stem, members, levels, memo)
 
 
 def _visit(
-    folder: str, place: dict[str, str], above: list[Level], files: Files, selection: Selection
+    folder: str, place: dict[str, str], above: list[Level], memo: Memo, selection: Selection
 ) -> Iterator[Scan]:
     """The scans of a subject's or a session's folder."""
-    names = files.names(folder)
+    names = _names(folder, memo)
     levels = [*above, level_of(folder, names)]
     for name in names:
         if name == "dwi":
-            yield from _dwi_folder(f"{folder}/dwi", place, levels, files, selection)
+            yield from _dwi_folder(f"{folder}/dwi", place, levels, memo, selection)
         elif name == "fmap":
-            for image in level_of(f"{folder}/fmap", files.names(f"{folder}/fmap")):
+            for image in level_of(f"{folder}/fmap", _names(f"{folder}/fmap", memo)):
                 is_series = image.name.is_image and image.name.suffix == "epi"
                 if is_series and selection.takes(image.name.entities):
                     yield _skip(image, "A field map.")
         elif name.startswith("ses-") and "ses" not in place:
             session = {**place, "ses": name[4:]}
-            yield from _visit(f"{folder}/{name}", session, levels, files, selection)
+            yield from _visit(f"{folder}/{name}", session, levels, memo, selection)
 
 
-def _subject(root: str, name: str, top: Level, files: Files, selection: Selection) -> list[Scan]:
+def _subject(root: str, name: str, top: Level, memo: Memo, selection: Selection) -> list[Scan]:
     try:
-        scans = list(_visit(f"{root}/{name}", {"sub": name[4:]}, [top], files, selection))
+        scans = list(_visit(f"{root}/{name}", {"sub": name[4:]}, [top], memo, selection))
     except InputError as error:
-        return [Scan(name, name, problem=str(error))]
+        return [Scan(name, name, problem=error.findings[0])]
     narrowed = selection.sessions or selection.query
     if not narrowed and all(scan.skipped for scan in scans) and name not in (s.name for s in scans):
         scans.append(Scan(name, name, skipped="The subject has no diffusion scan."))
@@ -186,13 +202,13 @@ def _is_raw(root: Location, scans: list[Scan]) -> bool:
     return any("_desc-" not in s.dwi.rpartition("/")[2] for scan in scans for s in scan.series)
 
 
-def find_in_bids(root: Location, selection: Selection, files: Files) -> Cohort:
+def find_in_bids(root: Location, selection: Selection, memo: Memo) -> Cohort:
     if selection.subjects and root.local is None:
         for label in selection.subjects:
-            files.survey(root / f"sub-{label}")
-    else:
-        files.survey(root)
-    names = files.names(str(root))
+            (root / f"sub-{label}").walk()
+    elif root.local is None:
+        root.walk()  # One request for each 1,000 objects, which the memo keeps.
+    names = _names(str(root), memo)
     subjects = [name for name in names if name.startswith("sub-") and "." not in name]
     if not subjects:
         raise InputError(
@@ -203,10 +219,12 @@ def find_in_bids(root: Location, selection: Selection, files: Files) -> Cohort:
         )
     top = level_of(str(root), [name for name in names if "dwi." in name])
     chosen = [name for name in subjects if selection.takes_subject(name[4:])]
-    found = each(lambda n: _subject(str(root), n, top, files, selection), chosen, not root.local)
+    found = each(lambda n: _subject(str(root), n, top, memo, selection), chosen, root)
     scans = [scan for of_subject in found for scan in of_subject]
-    raw = (
-        f"{root} holds raw scans: motion and eddy currents are uncorrected, and will bias the "
-        "maps. Preprocess them first, with QSIPrep for example."
+    cause = (
+        f"{root} holds raw scans: motion and eddy currents are uncorrected, and will bias the maps."
+    )
+    raw = Finding(
+        "raw-scans", "", cause, "Preprocess them first, with QSIPrep for example.", "warning"
     )
     return Cohort(str(root), scans, (raw,) if _is_raw(root, scans) else ())

@@ -3,17 +3,15 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
 from dkiscale.base.errors import InputError
-from dkiscale.cohort.files import Files
+from dkiscale.cohort.discover.scans import SeriesPaths
 from dkiscale.cohort.names import BidsName, Entities, parse_name
-from dkiscale.cohort.discover.scans import Series
+from dkiscale.io.files.location import Location, Memo
+from dkiscale.io.files.paths import image_stem
 from dkiscale.io.gradients.reading import GRAD_EXTENSIONS
 from dkiscale.io.scan.inheritance import description_of, made_by_qsiprep, most_specific
-from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import image_stem
 
 # A mask that lacks one of these is on another grid than an image that has it.
 _GRID_ENTITIES = ("space", "res", "cohort")
@@ -65,7 +63,7 @@ def _nearest(image: Found, levels: Sequence[Level], extension: str) -> str | Non
     return None
 
 
-def find_series(image: Found, levels: Sequence[Level]) -> Series:
+def find_series(image: Found, levels: Sequence[Level]) -> SeriesPaths:
     """Apply BIDS inheritance. `levels` go from the dataset's root down to the image's folder."""
     if _inherited(image, levels[-1], "eddy_rotated_bvecs"):
         rotated, plain = (_nearest(image, levels, kind) for kind in ("eddy_rotated_bvecs", "bvec"))
@@ -87,19 +85,19 @@ def find_series(image: Found, levels: Sequence[Level]) -> Series:
         for level in levels
         for path, _ in sorted(_inherited(image, level, "json"), key=lambda found: len(found[1]))
     ]
-    return Series(image.path, bval, bvec, grad, tuple(sidecars), inherited=True)
+    return SeriesPaths(image.path, bval, bvec, grad, tuple(sidecars), inherited=True)
 
 
 @lru_cache(maxsize=16)
-def _is_qsiprep(description: Location, files: Files) -> bool:
-    """Read once for each view of the files."""
-    return files.exists(str(description)) and made_by_qsiprep(description)
+def _is_qsiprep(description: Location, memo: Memo) -> bool:
+    """Read once for each plan."""
+    return description.exists() and made_by_qsiprep(description)
 
 
-def find_witnesses(image: Location, files: Files) -> tuple[str, ...]:
+def find_witnesses(image: Location, memo: Memo) -> tuple[str, ...]:
     """The files from which reading learns that a .bvec file is in other axes than FSL's."""
-    grad, description = f"{image.parent}/{image_stem(Path(image.name))}.b", description_of(image)
-    return (grad,) * files.exists(grad) + (str(description),) * _is_qsiprep(description, files)
+    grad, description = image.with_name(f"{image_stem(image)}.b"), description_of(image)
+    return (str(grad),) * grad.exists() + (str(description),) * _is_qsiprep(description, memo)
 
 
 def _as_bids(mask: Entities, image: Entities) -> Entities:

@@ -1,18 +1,19 @@
 """A quick look at b-values, enough to plan with."""
 
 from functools import lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from dkiscale.base.errors import InputError
-from dkiscale.base.reading import B_UNITS
-from dkiscale.cohort.discover.scans import Series
-from dkiscale.io.files.location import locate
+from dkiscale.cohort.discover.scans import SeriesPaths
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.paths import locate
 from dkiscale.io.gradients.formats import bvals_in, interpret
-from dkiscale.io.gradients.numbers import parse_table, read_text
+from dkiscale.io.gradients.numbers import parse_table
+from dkiscale.io.text import read_text
 from dkiscale.math.scheme import Scheme
+from dkiscale.options.reading import B_UNITS
 
 # With a coarser step, b=750 would lie on a boundary, and jitter would split one protocol in two.
 _STEP = 50
@@ -29,7 +30,7 @@ class Protocol(NamedTuple):
 def _parse(text: str, is_grad: bool) -> Protocol | None:
     try:
         table = parse_table(text)
-        written = interpret(table, None, Path()) if is_grad else None
+        written = interpret(table, None, OnDisk("")) if is_grad else None
     except ValueError:
         return None
     bvals = written.bvals * B_UNITS[written.b_units or "s/mm2"] if written else bvals_in(table)
@@ -50,7 +51,7 @@ def describe_protocol(scheme: Scheme) -> str:
     )
 
 
-def protocol_of(series: Series) -> Protocol | None:
+def protocol_of(series: SeriesPaths) -> Protocol | None:
     """None if the b-values cannot be read."""
     beside = (path for path in series.beside if "bval" in path.lower()[-8:])
     path = series.grad or series.bval or next(beside, None)

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dkiscale.base.errors import Finding
 
-class Series(NamedTuple):
+
+class SeriesPaths(NamedTuple):
     """Absolute paths or URLs. Sidecars go from the top of the dataset down."""
 
     dwi: str
@@ -23,16 +25,16 @@ class Scan:
 
     name: str
     stem: str  # the start of its outputs' names
-    series: tuple[Series, ...] = ()
+    series: tuple[SeriesPaths, ...] = ()
     mask: str | None = None
     grad_dev: str | None = None
     columns: dict[str, str] = field(default_factory=dict)  # the rest of its row in a table
     skipped: str = ""  # why it is not for fitting
-    problem: str = ""  # why it cannot be fitted
+    problem: Finding | None = None  # why it cannot be fitted
 
 
 @dataclass(frozen=True)
 class Cohort:
     source: str
     scans: list[Scan]
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()

@@ -4,17 +4,17 @@ import json
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
 from dkiscale.base.errors import InputError
 from dkiscale.cohort.names import Entities, entities_of, identifier
-from dkiscale.io.files.location import locate
+from dkiscale.io.files.paths import locate
 from dkiscale.io.text import decode
+from dkiscale.options.cohort import SELECTION
+from dkiscale.options.option import Options
 
 Item = TypeVar("Item")
-Words = str | int | Iterable[str | int] | None
 
 # The names that filter files use, after pybids, for the keys in file names.
 _LONG_NAMES = {
@@ -32,12 +32,8 @@ _OTHER_QUERIES = {"t1w", "t2w", "flair", "bold", "fmap", "sbref", "roi", "anat",
 _NOT_ENTITIES = ("datatype", "suffix", "extension", "regex_search")
 
 
-def split_words(words: Words, prefix: str = "") -> tuple[str, ...]:
-    """Words given singly, in a list, or separated by commas or spaces."""
-    many = isinstance(words, Iterable) and not isinstance(words, str)
-    listed: Any = words if many else [] if words is None else [words]
-    found = re.findall(r"[^\s,]+", " ".join(map(str, listed)))
-    return tuple(dict.fromkeys(identifier(word.removeprefix(prefix)) for word in found))
+def _labels(given: Iterable[str] | None, prefix: str) -> frozenset[str]:
+    return frozenset(identifier(word.removeprefix(prefix)) for word in given or ())
 
 
 def _key(name: str, where: str) -> str:
@@ -101,30 +97,19 @@ def _matches(wanted: Any, value: str | None, key: str, as_pattern: bool) -> bool
     return text in ("*", value) or (as_pattern and bool(re.search(text, value, re.IGNORECASE)))
 
 
-@dataclass(frozen=True)
 class Selection:
-    """Making one checks it."""
+    """It takes the options of SELECTION, and checks them."""
 
-    participant_label: Words = None
-    session_label: Words = None
-    bids_filter_file: str | None = None
-    join: Words = None
-    shard: str | None = None
-
-    def __post_init__(self) -> None:
-        _ = self.query, self.joined, self.take_shard([])
-
-    @cached_property
-    def subjects(self) -> frozenset[str]:
-        return frozenset(split_words(self.participant_label, "sub-"))
-
-    @cached_property
-    def sessions(self) -> frozenset[str]:
-        return frozenset(split_words(self.session_label, "ses-"))
+    def __init__(self, **given: Any) -> None:
+        self.options = Options(SELECTION, given)
+        self.shard = self.options.shard
+        self.subjects = _labels(self.options.participant_label, "sub-")
+        self.sessions = _labels(self.options.session_label, "ses-")
+        _ = self.query, self.joined
 
     @cached_property
     def joined(self) -> tuple[str, ...]:
-        keys = tuple(_key(word, "--join") for word in split_words(self.join))
+        keys = tuple(_key(word, "--join") for word in dict.fromkeys(self.options.join or ()))
         for key in {"sub", "ses", "space", "part", "res"}.intersection(keys):
             raise InputError(
                 "bad-option",
@@ -136,9 +121,9 @@ class Selection:
 
     @cached_property
     def query(self) -> Mapping[str, Any]:
-        if self.bids_filter_file is None:
+        if self.options.bids_filter_file is None:
             return {}
-        source = str(self.bids_filter_file)
+        source = str(self.options.bids_filter_file)
         found = _read_filter(source)
         query = {_key(n, source): v for n, v in found.items() if n not in _NOT_ENTITIES}
         if as_patterns := bool(found.get("regex_search")):
@@ -172,16 +157,13 @@ class Selection:
         label = name.removeprefix("sub-")
         return entities_of(stem) | ({"sub": label} if label in self.subjects else {})
 
+    def selects(self, stem: str) -> bool:
+        """Whether a scan with these outputs is among the labels. A filter cannot tell."""
+        return not self.query and self.takes(entities_of(stem))
+
     def take_shard(self, scans: Sequence[Item]) -> Sequence[Item]:
         """Every Nth scan, so that neighbours, which tend to be alike, are spread evenly."""
         if self.shard is None:
             return scans
-        match = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", str(self.shard))
-        if not match or not 1 <= int(match[1]) <= int(match[2]):
-            raise InputError(
-                "bad-option",
-                "",
-                f"--shard {self.shard}: give I/N with I from 1 to N, such as 3/100.",
-                "If your array jobs count from 0, add one.",
-            )
-        return scans[int(match[1]) - 1 :: int(match[2])]
+        number, count = map(int, self.shard.split("/"))
+        return scans[number - 1 :: count]

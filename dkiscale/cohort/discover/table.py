@@ -5,20 +5,18 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 
-from dkiscale.base.errors import InputError
-from dkiscale.cohort.files import Files
+from dkiscale.base.errors import Finding, InputError
 from dkiscale.cohort.discover.matching import find_witnesses
-from dkiscale.cohort.names import identifier, is_rounded, stem_from_text
-from dkiscale.cohort.discover.scans import Cohort, Scan, Series
+from dkiscale.cohort.discover.scans import Cohort, Scan, SeriesPaths
 from dkiscale.cohort.discover.selection import Selection
+from dkiscale.cohort.names import identifier, is_rounded, stem_from_text
+from dkiscale.io.files.location import Location, Memo
+from dkiscale.io.files.paths import image_stem, is_nifti_name, is_url, locate, recall
 from dkiscale.io.gradients.reading import possible_tables
 from dkiscale.io.scan.inheritance import inherited
-from dkiscale.io.files.location import Location, is_url, locate
-from dkiscale.io.files.paths import image_stem
-from dkiscale.io.scan.files import AUTO_MASK
 from dkiscale.io.tables import Row, means_missing, read_table
+from dkiscale.options.reading import AUTO_MASK
 
 _PER_SERIES = ("dwi", "bval", "bvec", "grad")
 _PER_SCAN = ("mask", "grad_dev", "labels")
@@ -31,38 +29,33 @@ _LARGEST_TABLE_BYTES = 200_000_000
 
 def _resolve(cell: str, folder: Location) -> str:
     """Relative paths start at the table's folder."""
-    if is_url(cell):
+    if is_url(cell) or cell.startswith("~"):
         return str(locate(cell))
     if folder.local is None:
         return cell if os.path.isabs(cell) else str(folder / cell.replace("\\", "/"))
-    path = os.path.abspath(os.path.join(folder.local, os.path.expanduser(cell)))
+    path = os.path.abspath(os.path.join(folder.local, cell))
     if "\\" in cell and not os.path.lexists(path):  # The table was made on Windows.
         return os.path.abspath(os.path.join(folder.local, cell.replace("\\", "/")))
     return path
 
 
-def _series(row: Row, folder: Location, files: Files) -> Series:
+def _series(row: Row, folder: Location, memo: Memo) -> SeriesPaths:
     dwi, bval, bvec, grad = (
         _resolve(row.cells[name], folder) if row.cells.get(name) else None for name in _PER_SERIES
     )
     assert dwi is not None
-    home = os.path.dirname(dwi)
-    stem = f"{home}/{image_stem(Path(dwi))}"
-    image, candidates = locate(dwi), []
-
-    def exists(path: Location) -> bool:
-        return files.exists(str(path))
-
-    if not grad and not (bval and bvec):
-        candidates = [str(path) for path in possible_tables(image, exists)]
+    image = recall(dwi, memo)
+    if image.local is None:
+        image.parent.children()  # One request answers for every file beside the image.
+    beside = possible_tables(image) if not grad and not (bval and bvec) else []
     if dwi.endswith(_PAIR_ENDINGS):
-        candidates += [stem + end for end in _PAIR_ENDINGS if stem + end != dwi]
-    sidecars = tuple(map(str, inherited(image, "json", exists)))
-    beside = tuple(filter(files.exists, candidates))
-    return Series(dwi, bval, bvec, grad, sidecars, beside, find_witnesses(image, files))
+        halves = (image.with_name(image_stem(image) + end) for end in _PAIR_ENDINGS)
+        beside += [half for half in halves if half != image and half.exists()]
+    sidecars, found = (tuple(map(str, files)) for files in (inherited(image, "json"), beside))
+    return SeriesPaths(dwi, bval, bvec, grad, sidecars, found, find_witnesses(image, memo))
 
 
-def _scan(name: str, stem: str, rows: list[Row], table: Location, files: Files) -> Scan:
+def _scan(name: str, stem: str, rows: list[Row], table: Location, memo: Memo) -> Scan:
     folder = table.parent
     columns = {}
     for column in rows[0].cells:
@@ -71,19 +64,27 @@ def _scan(name: str, stem: str, rows: list[Row], table: Location, files: Files) 
             if column in _PER_SCAN:
                 cells = [c if c == AUTO_MASK else _resolve(c, folder) for c in cells]
                 if len(set(cells)) > 1:
-                    problem = f"{table}: scan {name} has more than one {column}. Give it one."
+                    problem = Finding(
+                        "ambiguous-files",
+                        str(table),
+                        f"scan {name} has more than one {column}.",
+                        "Give it one.",
+                    )
                     return Scan(name, stem, problem=problem)
             columns[column] = "; ".join(dict.fromkeys(cells))
     mask, grad_dev = (columns.pop(column, "") or None for column in ("mask", "grad_dev"))
-    series: list[Series] = []
+    series: list[SeriesPaths] = []
     for row in rows:
         where = f"{table}, line {row.line}"
         if not row.cells["dwi"]:
-            problem = f"{where}: no image in the column dwi. Fill it in, or remove the row."
+            problem = Finding(
+                "no-image", where, "no image in the column dwi.", "Fill it in, or remove the row."
+            )
             return Scan(name, stem, columns=columns, problem=problem)
-        series.append(_series(row, folder, files))
+        series.append(_series(row, folder, memo))
         if series[-1].dwi in (earlier.dwi for earlier in series[:-1]):
-            problem = f"{where}: {series[-1].dwi} is listed twice for this scan. Remove one row."
+            cause = f"{series[-1].dwi} is listed twice for this scan."
+            problem = Finding("listed-twice", where, cause, "Remove one row.")
             return Scan(name, stem, columns=columns, problem=problem)
     return Scan(name, stem, tuple(series), mask, grad_dev, columns)
 
@@ -142,24 +143,24 @@ def _read_rows(table: Location) -> list[Row]:
     return rows
 
 
-def _unused_columns(rows: list[Row], table: Location) -> Iterator[str]:
+def _unused_columns(rows: list[Row], table: Location) -> Iterator[Finding]:
     """Under a wrong heading, a scan's mask or vectors would be passed over without a word."""
     headings = rows[0].cells if rows else {}
     for heading, role in itertools.product(headings, _EASILY_MISNAMED):
         meant = role.replace("_", "") in re.sub("[^a-z]", "", heading.lower())
         if meant and role not in headings and any(_FILE.search(r.cells[heading]) for r in rows):
-            yield (
-                f"{table}: the column {heading} is not used in fitting. If it should be, name it "
-                f"{role}."
+            cause = f"the column {heading} is not used in fitting."
+            yield Finding(
+                "unused-column", str(table), cause, f"If it should be, name it {role}.", "warning"
             )
 
 
-def find_in_table(table: Location, size: int, selection: Selection, files: Files) -> Cohort:
+def find_in_table(table: Location, size: int, selection: Selection, memo: Memo) -> Cohort:
     if selection.joined:
         raise InputError(
             "bad-option", table, "rows with one scan name are joined.", "Leave out --join."
         )
-    if size > _LARGEST_TABLE_BYTES or table.name.endswith((".nii", ".nii.gz")):
+    if size > _LARGEST_TABLE_BYTES or is_nifti_name(table.name):
         raise InputError(
             "not-a-table",
             table,
@@ -171,5 +172,5 @@ def find_in_table(table: Location, size: int, selection: Selection, files: Files
     for name, of_scan in _group(rows, table).items():
         stem = stem_from_text(name)
         if selection.takes(selection.entities(name, stem)):
-            scans.append(_scan(name, stem, of_scan, table, files))
+            scans.append(_scan(name, stem, of_scan, table, memo))
     return Cohort(str(table), scans, tuple(_unused_columns(rows, table)))

@@ -1,70 +1,77 @@
-"""Running a cohort from Python."""
+"""Fitting a cohort: `dkiscale.run_cohort`, and the job behind `dkiscale run`."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import fields
 from typing import Any
 
 import pandas as pd
 
-from dkiscale.base.errors import InputError
-from dkiscale.base.sizes import parse_size
 from dkiscale.base.types import PathLike
-from dkiscale.clusters.resources import Resources
-from dkiscale.cohort.limits import TIMEOUT_SECONDS
-from dkiscale.cohort.run.cohort import run_participants
+from dkiscale.cohort.derivative import check_derivative
 from dkiscale.cohort.discover.selection import Selection
-from dkiscale.cohort.fitting.task import Settings
-from dkiscale.cohort.ledger.status import COLUMNS
+from dkiscale.cohort.discover.source import discover
+from dkiscale.cohort.fitting.options import Differences, merged, to_remember
+from dkiscale.cohort.fitting.planning import fit_task, plan_cohort
+from dkiscale.cohort.ledger.records import Recorded
+from dkiscale.cohort.ledger.remembered import Remembered, every_record, read_remembered
+from dkiscale.cohort.ledger.status import COLUMNS, State
+from dkiscale.cohort.ledger.summary import warn_of_differences
+from dkiscale.cohort.run.cohort import Run, run_scans
+from dkiscale.cohort.run.runner import allocate_scans
 from dkiscale.dataset.compute import current_client
-from dkiscale.io.scan.files import Reading
-from dkiscale.pipeline.recipe import Recipe
-from dkiscale.pipeline.steps.denoising import Denoising
-from dkiscale.pipeline.steps.fitting import Fitting
-from dkiscale.pipeline.steps.mapping import Mapping
+from dkiscale.io.files.location import Location, Memo
+from dkiscale.io.files.paths import locate
+from dkiscale.options.cohort import MISSING, RUNNING, SELECTION, cohort_options
+from dkiscale.options.option import Options, takes
 
 
-def _settings(options: dict[str, Any]) -> Settings:
-    """Sort options, named as on the command line, into the objects that hold them."""
-    known: list[str] = []
-
-    def take(kind: Any, **parts: Any) -> Any:
-        own = [field.name for field in fields(kind) if field.name not in parts]
-        known.extend(own)
-        return kind(**parts, **{name: options.pop(name) for name in own if name in options})
-
-    for name, value in options.items():
-        if isinstance(value, os.PathLike):
-            options[name] = os.fspath(value)
-        elif isinstance(value, list | tuple):
-            options[name] = ",".join(map(str, value))
-    recipe = take(Recipe, denoising=take(Denoising), fitting=take(Fitting), mapping=take(Mapping))
-    settings: Settings = take(Settings, recipe=recipe, reading=take(Reading))
-    if options:
-        raise InputError(
-            f"run_cohort has no option {', '.join(options)}. Besides its named arguments it "
-            f"takes: {', '.join(sorted(known))}."
-        )
-    return settings
+def _masked_elsewhere(out: Location, stems: set[str]) -> int:
+    """A look at one finished scan, for a selection in which no scan has a mask."""
+    return sum("mask" in record.inputs for record in every_record(out, set(sorted(stems)[:1])))
 
 
-def run_cohort(
+def fit_cohort(
     source: PathLike,
-    out: PathLike,
+    destination: PathLike,
+    chosen: Options,
+    given: Options,
+    running: Options,
     *,
-    participant_label: str | Iterable[str] | None = None,
-    session_label: str | Iterable[str] | None = None,
-    bids_filter_file: PathLike | None = None,
-    join: str | Iterable[str] | None = None,
-    shard: str | None = None,
-    cluster: Any = None,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    chunk_size: int | str | None = None,
-    scratch: PathLike | None = None,
-    timeout: float = TIMEOUT_SECONDS,
+    missing: str | None = None,
     overwrite: bool = False,
-    **options: Any,
+    client: Any = None,
+) -> list[State]:
+    """Bring the `chosen` scans up to date, on `client` if there is one. Returns their states."""
+    out, memo = locate(destination), Memo()
+    check_derivative(out)
+    before, done = read_remembered(out), Recorded(out).done
+    selection = Selection(**{"join": before.options.get("join"), **chosen.given})
+    cohort = discover(source, selection, memo, done)
+    options = merged(before if done else Remembered({}, []), given, cohort, overwrite)
+    task = fit_task(out, cohort.source, options, overwrite)
+    others = done - {scan.stem for scan in cohort.scans} if selection.limits else set()
+    planned = plan_cohort(cohort, task, memo, _masked_elsewhere(out, others))
+    differences = Differences(before, task)
+    remembered = to_remember(task, selection.options.join)
+    run = Run(
+        task,
+        cohort.source,
+        planned,
+        selection,
+        before,
+        differences.steady(remembered, overwrite or not done),
+        differences if differences.possible else None,
+        missing,
+        cohort.findings,
+    )
+    allocation = allocate_scans(running, task.recipe.extra_chunks())
+    states = run_scans(run, allocation, running.timeout, client)
+    warn_of_differences(states)
+    return states
+
+
+@takes(*SELECTION, *RUNNING[1:], MISSING)
+def run_cohort(
+    source: PathLike, out: PathLike, *, cluster: Any = None, overwrite: bool = False, **options: Any
 ) -> pd.DataFrame:
     """Fit every scan of a cohort that is not done yet, as `dkiscale run` does.
 
@@ -73,43 +80,23 @@ def run_cohort(
     Args:
         source: A BIDS dataset, or a table with the columns `scan` and `dwi`.
         out: The output folder, or its URL.
-        participant_label: Subjects to take, with or without "sub-".
-        session_label: Sessions to take, with or without "ses-".
-        bids_filter_file: A JSON file of the entities that a scan must have.
-        join: Join series that differ only in these entities, such as "acq,run".
-        shard: "I/N", to do the Ith of N shares, counting from 1.
         cluster: "local", a scheduler's address, a job queue's YAML file, or a Dask client. By
             default the current client if there is one, and otherwise "local".
-        workers: Cores to use. By default all.
-        memory: Memory to use in all, such as "8GB".
-        chunk_size: The most signal in a chunk.
-        scratch: For temporary files. By default each worker's temporary folder.
-        timeout: Seconds for which a scan may make no progress before it is stopped.
-        overwrite: Fit finished scans again.
+        overwrite: Fit finished scans again, with other options if need be.
         options: The command's other options, such as `estimator`, `maps`, `denoise`, `max_b`,
-            `mask`, `outputs` and `report`.
+            `mask`, `outputs` and `report`. Those left out are the cohort's own.
 
     Returns:
         The rows of status.tsv for the selected scans.
     """
-    if not timeout > 0 or (workers is not None and workers < 1):
-        raise InputError("`timeout` and `workers` must be positive.")
     named = isinstance(cluster, str | os.PathLike)
-    resources = Resources(
-        os.fspath(cluster) if named else "local",
-        workers,
-        None if memory is None else parse_size(memory),
-        None if chunk_size is None else parse_size(chunk_size),
-        None if scratch is None else os.fspath(scratch),
-    )
-    filter_file = None if bids_filter_file is None else os.fspath(bids_filter_file)
-    states = run_participants(
+    declared = (*SELECTION, *cohort_options(), *RUNNING, MISSING)
+    given = Options(declared, {**options, "cluster": cluster if named else None})
+    states = fit_cohort(
         source,
         out,
-        Selection(participant_label, session_label, filter_file, join, shard),
-        _settings(options),
-        resources,
-        timeout=timeout,
+        *(given.only(part) for part in (SELECTION, cohort_options(), RUNNING)),
+        missing=given.missing,
         overwrite=overwrite,
         client=None if named else cluster or current_client(),
     )

@@ -1,115 +1,152 @@
-"""What a run does with each scan."""
+"""What `dkiscale run` does with each scan."""
 
-import dataclasses
 import re
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from dkiscale.base.errors import InputError
-from dkiscale.cohort.discover.scans import Scan, Series
-from dkiscale.cohort.discover.selection import Words, split_words
-from dkiscale.io.files.location import locate
-from dkiscale.io.scan.files import AUTO_MASK, Reading
-from dkiscale.io.scan.sidecars import SLICE_KEY, merge_sidecars
-from dkiscale.pipeline.recipe import Recipe
+import numpy as np
 
-# Raise this with any change that alters a result. Scans fitted before it are then fitted again;
-# no other upgrade outdates them.
-RESULT_VERSION = 1
-NIFTI, ZARR, REPORT = "nifti", "zarr", "report"
+from dkiscale.checks.fitted import require_fitted
+from dkiscale.cohort import names
+from dkiscale.cohort.discover.scans import Scan
+from dkiscale.cohort.fitting.corrections import first_release_may_be_wrong
+from dkiscale.cohort.ledger.documents import digest
+from dkiscale.cohort.ledger.records import Record
+from dkiscale.cohort.run.job import Bench, Job
+from dkiscale.cohort.run.update import StoredTask, checksum_of
+from dkiscale.dataset.provenance import shareable
+from dkiscale.io.files.location import Location, Memo
+from dkiscale.io.files.paths import locate
+from dkiscale.io.scan.files import ScanFiles, SeriesFiles
+from dkiscale.io.scan.sidecars import SLICE_KEY
+from dkiscale.io.store.reader import STORE_NAME, dataset_from
+from dkiscale.io.store.stored import StoredScan, open_stored
+from dkiscale.options.cohort import ZARR
+from dkiscale.options.denoisers import DENOISERS
+from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.options.maps import MAPPING
+from dkiscale.options.method import Method
+from dkiscale.options.option import Options
+from dkiscale.options.reading import AUTO_MASK, READING
+from dkiscale.pipeline.recipe import Recipe, mapped
+from dkiscale.pipeline.save import Saving
+from dkiscale.pipeline.source import NiftiSource
+from dkiscale.pipeline.workspace import Workspace
+from dkiscale.report.quality import quality_measures
+
+# The roles of files that only tell how to read others.
+_WITNESS = re.compile(r"(sidecar|b|description)(_\d+)?\+*")
 
 
-def _absolute(path: str | None) -> str | None:
-    return path if path in (None, AUTO_MASK) else str(locate(path or ""))
+def open_scan(scan: Scan, options: Options, memo: Memo) -> tuple[NiftiSource, Recipe]:
+    """Check all that can be checked without reading the signal."""
+    dwi, bval, bvec, grad = (
+        [getattr(s, role) for s in scan.series] for role in SeriesFiles._fields
+    )
+    reading, inherited = options.only(READING), scan.series[0].inherited
+    source = NiftiSource(ScanFiles(dwi, bval, bvec, scan.mask, reading, grad, inherited, memo))
+    recipe = Recipe(options.replace(grad_dev=scan.grad_dev or options.grad_dev))
+    recipe.check(source)
+    return source, recipe
+
+
+def _reading_of(source: NiftiSource) -> str:
+    """All that the files around the images have decided."""
+    scheme = source.checked.scheme
+    axis = source.attrs.get("acquisition", {}).get(SLICE_KEY)
+    table = np.round(np.column_stack([scheme.bvals, scheme.directions]), 6) + 0.0
+    return digest([table.tolist(), axis])
 
 
 @dataclass(frozen=True)
-class Settings:
-    """`bval`, `bvec`, `grad` and `mask` serve every scan, in place of its own."""
+class FitTask(StoredTask):
+    RESULT_VERSION = 2
+    label = "Scans"
 
-    recipe: Recipe = field(default_factory=Recipe)
-    reading: Reading = field(default_factory=Reading)
-    outputs: Words = "both"
-    report: bool = False
-    bval: str | None = None
-    bvec: str | None = None
-    grad: str | None = None
-    mask: str | None = None
-
-    def __post_init__(self) -> None:
-        # Workers have another working folder.
-        for name in ("bval", "bvec", "grad", "mask"):
-            object.__setattr__(self, name, _absolute(getattr(self, name)))
-        files = {role: str(locate(path)) for role, path in self.recipe.files().items()}
-        object.__setattr__(self, "recipe", self.recipe.with_files(files))
-        if self.recipe.keep_dwi and ZARR not in self.kinds:
-            raise InputError("--keep-dwi keeps the signal in the store. Add zarr to --outputs.")
-        _ = self.kinds
+    settings: Options  # those of `cohort_options`
+    methods: Sequence[Method] = ()  # so that a worker knows any that the user's program declared
 
     @cached_property
-    def kinds(self) -> tuple[str, ...]:
-        """The kinds of output wanted."""
-        words = {word.lower() for word in split_words(self.outputs)}
-        if not words or words - {NIFTI, ZARR, "both"}:
-            raise InputError(f"--outputs {self.outputs}: give nifti, zarr or both.")
-        kinds = [kind for kind in (NIFTI, ZARR) if words & {kind, "both"}]
-        return (*kinds, *[REPORT] * self.report)
+    def recipe(self) -> Recipe:
+        return Recipe(self.settings)
 
     @cached_property
-    def _options(self) -> dict[str, Any]:
-        return {"result_version": RESULT_VERSION, **self.recipe.options(), **self.reading.chosen()}
+    def deciding(self) -> dict[str, Any]:
+        return {**self.recipe.deciding(), **self.settings.only(READING).chosen()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in self.__dataclass_fields__ if name in vars(self)
+        }
+
+    def run(self, job: Job, bench: Bench) -> int:
+        for method in self.methods:
+            (DENOISERS if "dwi" in method.variables else ESTIMATORS).setdefault(method.name, method)
+        for path in (path for series in job.scan.series for path in series.sidecars):
+            bench.say(f"sidecar: {path}")
+        return super().run(job, bench)
 
     def options(self, scan: Scan) -> dict[str, Any]:
-        """All that decides a scan's results, apart from the content of files."""
-        return {**self._options, "mask": AUTO_MASK} if scan.mask == AUTO_MASK else self._options
+        return {**self.deciding, "mask": AUTO_MASK} if scan.mask == AUTO_MASK else self.deciding
 
-    def apply(self, scan: Scan) -> Scan:
-        """The scan with the files that serve every scan."""
-        if self.bval or self.bvec or self.grad:
-            series = [
-                one._replace(
-                    bval=self.bval or (None if self.grad else one.bval),
-                    bvec=self.bvec or (None if self.grad else one.bvec),
-                    grad=self.grad,
-                    inherited=False,
-                )
-                for one in scan.series
-            ]
-            scan = dataclasses.replace(scan, series=tuple(series))
-        # A scan's own mask is better than one made from its signal.
-        if self.mask and not (self.mask == AUTO_MASK and scan.mask):
-            scan = dataclasses.replace(scan, mask=self.mask)
-        return scan
+    def images(self, job: Job, stored: StoredScan) -> list[str]:
+        return [*self.recipe.images(), *["mask"] * (job.scan.mask == AUTO_MASK)]
 
-    def _deciding(self, series: Series) -> dict[str, str]:
-        """By role, the files that settle the series' axes. No others may outdate a scan."""
-        paths = {}
-        if not series.grad and not self.reading.grad_frame:
-            for path in series.witnesses:
-                paths["b" if path.endswith(".b") else "description"] = path
-            if "b" in paths and series.inherited:
-                paths.pop("description", None)
-        denoising = self.recipe.denoising
-        if denoising.denoise and not denoising.slice_axis and "gibbs" in denoising.plan().steps:
-            sidecar = merge_sidecars(map(locate, series.sidecars))
-            if str(sidecar.fields.get(SLICE_KEY) or "k").strip("+-") != "k":
-                paths["sidecar"] = str(sidecar.origins[SLICE_KEY])
-        return paths
+    def sources(self, job: Job) -> list[Location]:
+        return [locate(s.dwi) for s in job.scan.series] if self.settings.keep_dwi else []
 
-    def inputs(self, scan: Scan) -> dict[str, str]:
-        """By role, each file whose content decides the scan's results."""
-        paths: dict[str, str | None] = {}
-        for number, series in enumerate(scan.series, 1):
-            ending = f"_{number}" * (number > 1)
-            for role in ("dwi", "bval", "bvec", "grad"):
-                paths[role + ending] = getattr(series, role)
-            for path in series.beside:
-                role = re.split(r"[/._]", path)[-1] + ending
-                while paths.get(role):
-                    role += "+"
-                paths[role] = path
-            paths |= {role + ending: path for role, path in self._deciding(series).items()}
-        paths |= {"mask": None if scan.mask == AUTO_MASK else scan.mask, **self.recipe.files()}
-        paths["grad_dev"] = scan.grad_dev or paths.get("grad_dev")
-        return {role: path for role, path in paths.items() if path}
+    def make(self, job: Job, bench: Bench, saving: Saving) -> tuple[StoredScan, Record]:
+        source, recipe = open_scan(job.scan, self.settings, bench.memo)
+        # The signal's checksum is taken as it is read. Others are taken first, so that a file that
+        # changes during the fit counts as changed.
+        paths = {role: path for role, (path, _) in job.inputs.items()}
+        checksums = {r: checksum_of(p, bench) for r, p in paths.items() if not r.startswith("dwi")}
+        space = Workspace(bench.scratch, bench.chunk_bytes)
+        with space.open(source, recipe.needs_whole_signal()) as scan:
+            result = recipe.apply(scan, source)
+            read = {file["path"]: file.get("checksum") for file in result.attrs["inputs"].values()}
+            result.attrs = shareable(result.attrs, self.source)
+            stored = saving.write(result, {}, STORE_NAME, space, "Fitting")
+        require_fitted(stored, source.name)
+        for role in paths.keys() - checksums.keys():
+            checksums[role] = read.get(paths[role]) or checksum_of(paths[role], bench)
+        return stored, replace(self.describe(job, stored, checksums), reading=_reading_of(source))
+
+    def holds(self, job: Job, bench: Bench, record: Record, changed: Collection[str]) -> bool:
+        """More maps, or the signal, may be asked of it. A sidecar counts by what it decides."""
+        options = self.options(job.scan)
+        if differing(record.options, options) or not {*record.options["maps"]} <= {
+            *options["maps"]
+        }:
+            return False
+        if not all(map(_WITNESS.fullmatch, changed)):
+            return False
+        if not changed or record.result_version == 1:  # That is for `reviewed` to judge.
+            return True
+        return _reading_of(open_scan(job.scan, self.settings, bench.memo)[0]) == record.reading
+
+    def extend(self, job: Job, saving: Saving, stored: StoredScan) -> StoredScan | None:
+        if self.settings.keep_dwi and "dwi" not in stored:
+            return None
+        if set(self.deciding["maps"]) <= set(stored.attrs["options"]["maps"]):
+            return stored
+        result = mapped(dataset_from(stored.place, stored.manifest), self.settings)
+        return saving.write(result, {}, STORE_NAME, None, "Deriving")
+
+    def reviewed(self, job: Job, bench: Bench, record: Record) -> tuple[Record, bool]:
+        source, _ = open_scan(job.scan, self.settings, bench.memo)
+        store = self.out / names.output_key(job.stem, names.STORE)
+        stored = open_stored(store.remembering(bench.memo)) if ZARR in record.kinds else None
+        summary = quality_measures(stored) if stored else record.summary
+        doubtful = first_release_may_be_wrong(record, source, stored)
+        return replace(record, summary=summary, reading=_reading_of(source)), doubtful
+
+
+def differing(before: Mapping[str, Any], now: Mapping[str, Any]) -> set[str]:
+    """The options that outdate a result. Maps and the signal are added to it instead."""
+    added = {"maps"} | ({"keep_dwi"} - before.keys())
+    if "integrator" not in before:  # No map of the earlier result needed one.
+        added |= {option.name for option in MAPPING}
+    return {name for name in {*before, *now} - added if before.get(name) != now.get(name)}

@@ -4,14 +4,13 @@ Each selection of a source has one file. Shards write the same one, with the sam
 jobs that share an output folder lose nothing of each other's.
 """
 
-import json
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from dkiscale.cohort.files import each
-from dkiscale.cohort.ledger.records import RECORDS, digest
-from dkiscale.io.files.location import Location
+from dkiscale.base.errors import Finding
+from dkiscale.cohort.ledger.documents import RECORDS, digest, encode, read_document
+from dkiscale.io.files.location import Location, each
 
 PLANS = f"{RECORDS}/plans"
 
@@ -24,38 +23,49 @@ class Entry(NamedTuple):
     fingerprint: str = ""
     kinds: Sequence[str] = ()  # of output
     skipped: str = ""
-    problem: str = ""
+    problem: Finding | None = None
     columns: Mapping[str, str] = {}
+    source: str = ""  # filled in when a plan is read
 
 
-def _read(file: Location) -> dict[str, Any] | None:
-    try:
-        plan: dict[str, Any] = json.loads(file.read_bytes())
-    except (FileNotFoundError, ValueError):
-        return None
-    return plan
-
-
-def write_plan(out: Location, source: str, limits: list[Any], entries: Sequence[Entry]) -> None:
-    """`limits` says how the source was narrowed, if it was."""
+def write_plan(
+    out: Location, source: str, limits: list[Any], entries: Sequence[Entry], mode: int
+) -> None:
+    """`limits` says how the source was narrowed, if it was. A plan holds a table's columns."""
     folder, name = out / PLANS, f"{digest([source, limits])}.json"
-    content = digest(entries)
+    content = digest([entries, mode])
     times = {n: status.mtime_ns for n, status in folder.children().items() if n[0] != "."}
     mine = times.pop(name, None)
     newest = mine is not None and mine > max(times.values(), default=-1)
-    if not (newest and (_read(folder / name) or {}).get("digest") == content):
+    if not (newest and (read_document(folder / name) or {}).get("digest") == content):
         plan = {"source": source, "whole": not limits, "time": time.time(), "digest": content}
-        (folder / name).write_bytes(json.dumps({**plan, "scans": entries}).encode())
+        rows = [entry[:-1] for entry in entries]
+        (folder / name).write_bytes(encode({**plan, "scans": rows}), mode=mode)
+
+
+def _entry(row: list[Any], source: str) -> Entry:
+    entry = Entry(*row[: len(Entry._fields) - 1])._replace(source=source)
+    problem: Any = entry.problem
+    if problem and isinstance(problem, str):  # as the first release wrote it
+        problem = ["ambiguous-files", "", problem]
+    return entry._replace(problem=Finding(*problem) if problem else None)
 
 
 def read_plans(out: Location) -> dict[str, Entry]:
     """By stem, what the latest run to consider each scan meant to do with it."""
-    files = [out / PLANS / name for name in (out / PLANS).children() if name[0] != "."]
-    plans = sorted(filter(None, each(_read, files, not out.local)), key=lambda plan: plan["time"])
+    files = [out / PLANS / name for name in (out / PLANS).names() if name[0] != "."]
+    plans = sorted(filter(None, each(read_document, files, out)), key=lambda plan: plan["time"])
     latest_whole = {plan["source"]: plan["time"] for plan in plans if plan["whole"]}
     return {
-        row[1]: Entry(*row)
+        row[1]: _entry(row, plan["source"])
         for plan in plans
         if plan["time"] >= latest_whole.get(plan["source"], 0)
         for row in plan["scans"]
     }
+
+
+def forget_plans(out: Location, sources: set[str]) -> None:
+    """Remove those of sources that another has taken the place of."""
+    for name in (out / PLANS).names() if sources else ():
+        if (read_document(out / PLANS / name) or {}).get("source") in sources:
+            (out / PLANS / name).unlink()

@@ -1,34 +1,26 @@
 """The small files in OUT/records that say how each scan ended.
 
 A scan is done when its record exists and the files that it lists have the sizes that it lists.
-The record is written last, in one piece, so neither renaming nor locking is needed.
+The record is the scan's receipt, so it is written last, in one piece.
 """
 
-import hashlib
-import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from dkiscale.cohort.names import folder_of
+from dkiscale.base.errors import Finding
+from dkiscale.base.version import VERSION
+from dkiscale.cohort import names
+from dkiscale.cohort.ledger.documents import RECORDS, digest, encode, read_document
+from dkiscale.dataset.provenance import findings_of
+from dkiscale.io.files.checksum import Seen
+from dkiscale.io.files.journal import JOURNAL_ENDING, Journal
 from dkiscale.io.files.location import Location, Status
+from dkiscale.options.cohort import cohort_options
 
-RECORDS = "records"
-DONE, FAILED = ".json", ".failed.json"
-
-
-class Seen(NamedTuple):
-    """A file as it was. While its size and version stay the same, so does its content."""
-
-    size: int
-    version: str
-    checksum: str = ""
-
-    @classmethod
-    def of(cls, status: Status | None, checksum: str = "") -> "Seen":
-        if status is None:
-            return cls(-1, "", checksum)
-        return cls(status.size, status.tag or str(status.mtime_ns), checksum)
+DONE, FAILED, LEFT = ".json", ".failed.json", ".left.json"
+# What became of a finished scan that is no longer in the source. The user chooses the middle two.
+UNDECIDED, KEPT, RETIRED, REPLACED = "undecided", "keep", "retire", "replaced"
 
 
 class Input(NamedTuple):
@@ -36,13 +28,14 @@ class Input(NamedTuple):
     seen: Seen
 
 
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
+def fingerprint(version: int, options: Mapping[str, Any], inputs: Mapping[str, Input]) -> str:
+    """Changes with the task's result version, any option, and any input's place, size or time."""
+    return digest([version, options, {r: (path, *seen[:2]) for r, (path, seen) in inputs.items()}])
 
 
-def fingerprint(options: Mapping[str, Any], inputs: Mapping[str, Input]) -> str:
-    """Changes with any option, and with any input's place, size or time."""
-    return digest([options, {role: (path, *seen[:2]) for role, (path, seen) in inputs.items()}])
+def images_among(inputs: Mapping[str, Input]) -> list[Input]:
+    """The inputs that are the scan itself."""
+    return [found for role, found in inputs.items() if role.startswith("dwi")]
 
 
 @dataclass(frozen=True)
@@ -54,58 +47,117 @@ class Record:
     fingerprint: str
     options: dict[str, Any]
     inputs: dict[str, Input]
-    kinds: list[str]  # of output
-    files: dict[str, Seen]
     shape: list[int]
     affine: list[list[float]]
     images: list[str]  # the variables in the store
-    protocol: str
-    warnings: list[str]
-    summary: dict[str, float]
-    seconds: float
-    version: str
+    result_version: int
+    kinds: list[str] = field(default_factory=list)  # of output
+    files: dict[str, Seen] = field(default_factory=dict)  # no checksum marks one that was edited
+    protocol: str = ""
+    findings: list[Finding] = field(default_factory=list)
+    summary: dict[str, float] = field(default_factory=dict)
+    reading: str = ""  # a digest of what the files around the images decided
+    outdated: bool = False  # whether the cohort's options have changed since
+    seconds: float = 0
+    version: str = VERSION
+
+    def encoded(self) -> bytes:
+        return encode(vars(self))
 
     def write(self, out: Location) -> None:
-        record_file(out, self.stem).write_bytes(json.dumps(vars(self)).encode())
+        record_file(out, self.stem).write_bytes(self.encoded())
 
     def is_whole(self, present: Mapping[str, Status]) -> bool:
         return all(n in present and present[n].size == s.size for n, s in self.files.items())
 
     def touched(self, present: Mapping[str, Status]) -> list[str]:
-        """Files of the right size that have been copied or written again since."""
-        return [name for name, seen in self.files.items() if Seen.of(present[name])[1] != seen[1]]
+        """Files that have been copied or written again since."""
+        return [n for n, seen in self.files.items() if Seen.of(present.get(n))[:2] != seen[:2]]
 
 
 class Failure(NamedTuple):
     fingerprint: str
-    cause: str  # a few words, shared by failures of one kind
-    reason: str
+    findings: Sequence[Finding]
 
     def write(self, out: Location, stem: str) -> None:
-        record_file(out, stem, FAILED).write_bytes(json.dumps(self._asdict()).encode())
+        record_file(out, stem, FAILED).write_bytes(encode(self._asdict()))
+
+
+class Departure(NamedTuple):
+    """A finished scan that has left the source."""
+
+    fate: str
+    successor: str = ""  # the scan that it was renamed to, or joined into
+    columns: Mapping[str, str] = {}  # its last row in a table of scans
 
 
 def record_file(out: Location, stem: str, ending: str = DONE) -> Location:
     return out / f"{RECORDS}/{stem}{ending}"
 
 
-def read_record(out: Location, stem: str) -> Record | None:
+def journal_of(out: Location, stem: str) -> Journal:
+    return Journal(out / names.folder_of(stem), stem, record_file(out, stem))
+
+
+def _upgraded(found: dict[str, Any]) -> dict[str, Any]:
+    """The first release kept options as they were typed, and warnings as text."""
+    options, declared = found["options"], {option.name: option for option in cohort_options()}
+    found["result_version"] = options.pop("result_version")
+    options |= {name: declared[name].read(options[name]) for name in options.keys() & declared}
+    options["maps"].sort()
+    if "transforms" in options:  # of a resampled scan, whose other options are its fit's
+        maps = options["resampled_maps"]
+        found["options"] = {
+            "inverses": [name.replace(" ", "").endswith(",1]") for name in options["transforms"]],
+            "maps": maps and sorted(declared["maps"].read(maps)),
+            "interpolation": options["interpolation"],
+        }
+    return {**found, "findings": findings_of(found)}
+
+
+def read_record(out: Location, stem: str, file: Location | None = None) -> Record | None:
     """None if there is none, or it is damaged: either way the scan is not done."""
+    found = read_document(file or record_file(out, stem)) or {}
     try:
-        found = json.loads(record_file(out, stem).read_bytes())
+        found = _upgraded(found) if found["format"] == 1 else found
         found["files"] = {name: Seen(*seen) for name, seen in found["files"].items()}
         found["inputs"] = {r: Input(path, Seen(*s)) for r, (path, s) in found["inputs"].items()}
-        return Record(**{name: found[name] for name in Record.__dataclass_fields__})
-    except (FileNotFoundError, NotADirectoryError, ValueError, LookupError, TypeError):
+        found["findings"] = [Finding(*fields) for fields in found.get("findings", ())]
+        return Record(**{n: found[n] for n in found.keys() & Record.__dataclass_fields__})
+    except (ValueError, LookupError, TypeError, AttributeError):
         return None
 
 
 def read_failure(out: Location, stem: str) -> Failure | None:
-    try:
-        return Failure(**json.loads(record_file(out, stem, FAILED).read_bytes()))
-    except (FileNotFoundError, ValueError, TypeError):
+    found = read_document(record_file(out, stem, FAILED))
+    if found and found["format"] == 1:
+        return Failure(found["fingerprint"], [Finding(found["cause"], "", found["reason"])])
+    if not found:
         return None
+    return Failure(found["fingerprint"], [Finding(*fields) for fields in found["findings"]])
 
 
-def outputs_present(out: Location, stem: str) -> dict[str, Status]:
-    return (out / folder_of(stem)).children()
+def read_departure(out: Location, stem: str) -> Departure:
+    found = read_document(record_file(out, stem, LEFT)) or {}
+    return Departure(
+        found.get("fate", UNDECIDED), found.get("successor", ""), found.get("columns", {})
+    )
+
+
+class Recorded:
+    """The stems that have each kind of file in OUT/records, from one listing."""
+
+    def __init__(self, out: Location) -> None:
+        self.listing = {
+            name: status
+            for name, status in (out / RECORDS).children().items()
+            if name[0] != "." or name.endswith(JOURNAL_ENDING)
+        }
+        self.failed, self.left, every = map(self._stems, (FAILED, LEFT, DONE))
+        self.saving = {stem[1:] for stem in self._stems(JOURNAL_ENDING)}
+        self.done = {
+            stem for stem in every if not stem.endswith((".failed", ".left"))
+        } | self.saving
+
+    def _stems(self, ending: str) -> set[str]:
+        return {name.removesuffix(ending) for name in self.listing if name.endswith(ending)}

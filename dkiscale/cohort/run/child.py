@@ -1,4 +1,4 @@
-"""The program that fits scans for a supervisor, one after another.
+"""The program that does jobs for a supervisor, one after another.
 
 Jobs arrive pickled on standard input. On standard output go lines for the log, None as a sign of
 life, and an `Outcome` at the end of each job.
@@ -26,16 +26,11 @@ import dask
 from dask.callbacks import Callback
 
 from dkiscale.base import progress
-from dkiscale.base.errors import InputError, WorkError
+from dkiscale.base.errors import Finding, FindingError, InputError, InputWarning
 from dkiscale.base.version import VERSION
-from dkiscale.cohort.run.job import DISK_FULL, Job, Outcome
-from dkiscale.cohort.names import log_key
-from dkiscale.cohort.ledger.records import FAILED, record_file
-from dkiscale.cohort.ledger.summary import cause_of
-from dkiscale.cohort.run.update import is_done, update_scan
-from dkiscale.io.files.location import locate
+from dkiscale.cohort.run.job import DISK_FULL, Bench, Job, Limits, Outcome
+from dkiscale.io.files.location import Memo
 from dkiscale.io.files.scratch import scratch_folder
-from dkiscale.pipeline.fetch import Mirror
 
 _BEAT_SECONDS = 0.2
 _GRACE_SECONDS = 5
@@ -66,21 +61,21 @@ class _Supervisor:
         self.send(self.log[-1])
 
 
-def _failure(error: Exception, job: Job, mirror: Mirror | None) -> Outcome:
-    message = mirror.with_urls(str(error)) if mirror else str(error)
+def _failure(error: Exception) -> Outcome:
     origin = error.__cause__ if isinstance(error, InputError) else error
     if isinstance(origin, OSError) and origin.errno in (errno.ENOSPC, errno.EDQUOT):
         remedy = "Free some space, or choose another output or --scratch, and run again."
-        return Outcome(DISK_FULL, f"The disk is full ({origin}). {remedy}")
-    if isinstance(error, InputError | WorkError):
-        return Outcome(cause_of(message, [path for path, _ in job.inputs.values()]), message)
+        return Outcome.failed(DISK_FULL, f"the disk is full ({origin}).", remedy)
+    if isinstance(error, FindingError):
+        return Outcome(error.findings)
     if isinstance(error, MemoryError):
-        return Outcome("out of memory", "Out of memory. Use fewer --workers, or set --memory.")
+        remedy = "Use fewer --workers, or set --memory."
+        return Outcome.failed("out-of-memory", "Out of memory.", remedy)
     if isinstance(error, OSError):
-        return Outcome(error.strerror or "a file could not be read or written", message)
-    name = type(error).__name__
-    reason = f"{name}: {message}. This is a fault in dkiscale; please report it, with the log."
-    return Outcome(f"unexpected {name}", reason, traceback.format_exc())
+        return Outcome.failed("file-error", f"A file could not be read or written: {error}.")
+    remedy = "This is a fault in dkiscale; please report it, with the log."
+    cause = f"{type(error).__name__}: {error}."
+    return Outcome.failed("unexpected-error", cause, remedy, traceback.format_exc())
 
 
 @contextlib.contextmanager
@@ -94,54 +89,35 @@ def _scratch(parent: str | None) -> Iterator[Path]:
         yield folder
 
 
-def _do(job: Job, supervisor: _Supervisor) -> Outcome:
+def _do(job: Job, limits: Limits, supervisor: _Supervisor) -> Outcome:
     supervisor.log.clear()
-    supervisor.say(f"dkiscale {VERSION} on {socket.gethostname()}, scan {job.scan.name}")
-    for role, (path, _) in job.inputs.items():
-        supervisor.say(f"{role}: {path}")
-    for series in job.scan.series:
-        for path in series.sidecars:
-            supervisor.say(f"sidecar: {path}")
-    supervisor.say(f"options: {job.settings.options(job.scan)}")
-    mirror, out = None, locate(job.out)
-    scheduler = "synchronous" if job.threads == 1 else "threads"
+    supervisor.say(f"dkiscale {VERSION} on {socket.gethostname()}, scan {job.name}")
+    if limits.version != VERSION:
+        cause = f"A worker has another version of dkiscale: {VERSION}, not {limits.version}."
+        return Outcome.failed("other-version", cause, "Install the same one everywhere.")
+    found: list[Finding] = []
+
+    def show(*details: Any, **_: Any) -> None:
+        warning = details[0]
+        supervisor.say(f"Warning: {warning}")
+        found.extend(warning.findings if isinstance(warning, InputWarning) else ())
+
+    scheduler = "synchronous" if limits.threads == 1 else "threads"
     try:
-        if job.version != VERSION:
-            raise WorkError(
-                f"A worker has another version of dkiscale: {VERSION}, not {job.version}. "
-                "Install the same one everywhere."
-            )
         with (
-            _scratch(job.scratch) as folder,
-            dask.config.set(scheduler=scheduler, num_workers=job.threads),
-            warnings.catch_warnings(),
+            _scratch(limits.scratch) as folder,
+            dask.config.set(scheduler=scheduler, num_workers=limits.threads),
+            warnings.catch_warnings(action="always", category=UserWarning),
         ):
-            mirror = local = Mirror(folder / "copies")
-            warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda text, *_, **__: supervisor.say(
-                f"Warning: {local.with_urls(str(text))}"
-            )
-            try:
-                written = update_scan(job, folder, mirror, supervisor.say)
-            except FileNotFoundError:
-                # A second run that finishes the scan first clears this one's drafts away.
-                if not is_done(job, mirror):
-                    raise
-                written = 0
+            warnings.showwarning = show
+            memo = Memo(folder / "copies")
+            bench = Bench(folder, memo, limits.chunk_bytes, supervisor.say, supervisor.log)
+            return Outcome(result=job.task.run(job, bench), warnings=found)
     except Exception as error:
-        return _failure(error, job, mirror)
-    if written or job.failed_before:
-        supervisor.say("Done." if written else "Its earlier results still hold.")
-        with contextlib.suppress(OSError):  # The scan is done, with or without its log.
-            (out / log_key(job.scan.stem)).write_bytes(
-                "".join(supervisor.log).encode(errors="replace")
-            )
-            if job.failed_before:
-                record_file(out, job.scan.stem, FAILED).unlink()
-    return Outcome(bytes_written=written)
+        return _failure(error)
 
 
-def _listen(jobs: "queue.SimpleQueue[Job]") -> None:
+def _listen(jobs: "queue.SimpleQueue[tuple[Job, Limits]]") -> None:
     """Pass jobs on. When the supervisor has gone, even by being killed, go too."""
     try:
         with os.fdopen(os.dup(0), "rb") as pipe:
@@ -163,12 +139,16 @@ def serve() -> None:
     supervisor = _Supervisor()
     progress.listeners.append(supervisor.beat)
     Callback(posttask=supervisor.beat).register()
-    jobs: queue.SimpleQueue[Job] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[tuple[Job, Limits]] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
-    gc.freeze()
-    gc.enable()
     try:
+        job = jobs.get()
+        # Its task is imported now. Those objects live to the end, and need no more searching.
+        gc.freeze()
+        gc.set_threshold(20_000, 20, 20)
         while True:
-            supervisor.send(_do(jobs.get(), supervisor))
+            supervisor.send(_do(*job, supervisor))
+            gc.collect()  # Figures and graphs are full of cycles, which would pile up.
+            job = jobs.get()
     except (SystemExit, BrokenPipeError):
         os._exit(128 + signal.SIGTERM)  # Shutting the interpreter down in order takes 0.3 s.

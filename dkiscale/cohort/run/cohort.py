@@ -1,186 +1,223 @@
-"""The job behind `dkiscale run BIDS OUT participant`."""
+"""Running a task whose results make a cohort's folder. Nothing changes until nothing can refuse."""
 
 import contextlib
 import itertools
 import shutil
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dkiscale.base.errors import InputError, warn
-from dkiscale.base.progress import notice, progress_bar
-from dkiscale.base.sizes import format_size
-from dkiscale.base.types import PathLike
-from dkiscale.clusters.cluster import Cluster
-from dkiscale.clusters.connect import use_cluster
-from dkiscale.clusters.resources import Allocation, Resources, allocate
-from dkiscale.cohort import dispatch, records
+from dkiscale.base.errors import Finding, InputError, warn
+from dkiscale.base.progress import notice
+from dkiscale.base.words import count_of, format_size
+from dkiscale.clusters.resources import Allocation
+from dkiscale.cohort import names
 from dkiscale.cohort.derivative import start_derivative
-from dkiscale.cohort.run.job import DISK_FULL, Job, Outcome
-from dkiscale.cohort.names import entities_of, log_key
-from dkiscale.cohort.participants import copy_participants
-from dkiscale.cohort.fitting.planning import Planned, plan_cohort, share_of
-from dkiscale.cohort.ledger.plans import write_plan
-from dkiscale.cohort.discover.scans import Cohort
 from dkiscale.cohort.discover.selection import Selection
-from dkiscale.cohort.fitting.task import Settings
-from dkiscale.cohort.ledger.status import DONE, FAILED, State, Survey, recorded_names, refresh_status
-from dkiscale.cohort.ledger.summary import cohort_warnings, count_of, left_over_warning
-from dkiscale.io.files.location import Location, locate
-from dkiscale.io.files.scratch import make_scratch
+from dkiscale.cohort.ledger import records
+from dkiscale.cohort.ledger.plans import forget_plans, write_plan
+from dkiscale.cohort.ledger.pooling import undecided_scans
+from dkiscale.cohort.ledger.records import Record, Recorded, images_among
+from dkiscale.cohort.ledger.remembered import Remembered, every_record
+from dkiscale.cohort.ledger.status import DONE, FAILED, State, Survey, failed
+from dkiscale.cohort.ledger.status_table import refresh_status
+from dkiscale.cohort.participants import copy_participants
+from dkiscale.cohort.run.departures import FEW_SCANS, Comparison, Planned
+from dkiscale.cohort.run.job import DISK_FULL, Job, Outcome
+from dkiscale.cohort.run.runner import Outcomes, workers_for
+from dkiscale.cohort.run.update import StoredTask
+from dkiscale.io.files.access import allowed_mode
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate
+from dkiscale.io.files.scratch import unwritable
+from dkiscale.pipeline.save import made_if_needed
 
 # Once this many scans in a row have found the disk full, the rest would too.
 _FULL_IN_A_ROW = 5
-# A job with a small part of a cohort larger than this leaves status.tsv to the last to finish.
-_ALWAYS_REFRESH = 2000
 
 
-def _prepare(out: Location, cohort: Cohort, planned: list[Planned], selection: Selection) -> None:
-    out.check_service()
+@dataclass(frozen=True)
+class Run:
+    """A task, and every scan that the source has for it."""
+
+    task: StoredTask
+    source: str
+    planned: Sequence[Planned]
+    selection: Selection
+    before: Remembered
+    options: dict[str, Any]  # for the cohort to remember
+    # Of a finished scan, the options that now differ: each one's flag, and its two values.
+    differences: Callable[[Record], Mapping[str, tuple[Any, Any]]] | None = None
+    missing: str | None = None
+    warnings: Sequence[Finding] = field(default_factory=list)
+
+
+def share_of(planned: Sequence[Planned], selection: Selection) -> list[Planned]:
+    """This shard's scans. Those with nothing to do are dealt apart, to keep the shards even."""
+    work = [item for item in planned if item.scan]
+    rest = [item for item in planned if not item.scan]
+    return [*selection.take_shard(work), *selection.take_shard(rest)]
+
+
+def _shown(value: Any) -> str:
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    return {"None": "not set", "False": "not set", "True": "set"}.get(text, text)
+
+
+def _outdated(run: Run, recorded: Recorded) -> list[Record]:
+    """The finished scans outside the plan that the new options outdate."""
+    found, planned = [], {item.entry.stem for item in run.planned}
+    for record in every_record(run.task.out, recorded.done) if run.differences else ():
+        differences = run.differences and run.differences(record)
+        if differences and not run.task.overwrite:
+            listed = "; ".join(
+                f"{flag} is {_shown(old)} there, but {_shown(new)} here"
+                for flag, (old, new) in differences.items()
+            )
+            raise InputError(
+                "options-differ",
+                run.task.out,
+                f"its scans were made with other options: {listed}.",
+                "Leave those out to keep the cohort's own, choose another output, or make every "
+                "scan again with --overwrite.",
+            )
+        if differences and record.stem not in planned:
+            found.append(record)
+    return found
+
+
+def _prepare(run: Run, comparison: Comparison, outdated: Sequence[Record]) -> None:
+    """Write down what the run is about to do."""
+    out, source, selection = run.task.out, locate(run.source), run.selection
+    departures = comparison.departures(selection.selects if selection.limits else None, run.missing)
+    replaced = comparison.superseded_sources
+    mode = 0o777 if source.is_dir() else allowed_mode([source], out)
     try:
-        start_derivative(out, cohort.source, (s.dwi for scan in cohort.scans for s in scan.series))
-        write_plan(out, cohort.source, selection.limits, [item.entry for item in planned])
-        subjects = {f"sub-{entities_of(s.stem)['sub']}" for s in cohort.scans if s.series}
+        paths = (path for item in run.planned for path, _ in item.inputs.values())
+        start_derivative(out, run.source, paths)
+        for record in outdated:
+            replace(record, outdated=True).write(out)
+        comparison.write(departures, mode)
+        sources = sorted(
+            {*run.before.sources, run.source} - (set() if selection.limits else replaced)
+        )
+        Remembered(run.options, sources).write(out)
+        write_plan(out, run.source, selection.limits, [item.entry for item in run.planned], mode)
+        forget_plans(out, set() if selection.limits else replaced)
         try:
-            copy_participants(out, locate(cohort.source), subjects)
-        except InputError as error:  # No fit depends on it.
-            warn([], f"{error} Until then it is left out of the results.")
+            stems = {item.entry.stem for item in run.planned if item.scan}
+            copy_participants(out, source, stems | comparison.recorded.done)
+        except InputError as error:  # No scan's result depends on it.
+            code, file, cause, remedy, _ = error.findings[0]
+            warn(code, file, cause, f"{remedy} Until then it is left out of the results.")
     except OSError as error:
-        raise InputError(
-            f"{out}: cannot write there ({error.strerror or error}). Choose a folder that you can "
-            "write to, on a disk with room."
-        ) from error
-
-
-def _sweep(scratch: str | None) -> None:
-    """Making a scratch folder also clears those of processes that were killed."""
-    with contextlib.suppress(InputError):
-        make_scratch(scratch).rmdir()
-
-
-@contextlib.contextmanager
-def _outcomes(
-    jobs: Sequence[Job], allocation: Allocation, client: Any
-) -> Iterator[dispatch.Outcomes]:
-    with contextlib.ExitStack() as stack:
-        if client is None and allocation.cluster == "local":
-            make_scratch(jobs[0].scratch).rmdir()
-            stack.callback(_sweep, jobs[0].scratch)
-            outcomes = dispatch.on_this_machine(jobs, allocation.workers)
-        else:
-            if client is None:
-                cluster = stack.enter_context(use_cluster(allocation, tasks=len(jobs)))
-            else:
-                cluster = Cluster(client)
-                cluster.check_versions()
-            reachable = (i.path for job in jobs for i in job.inputs.values() if i.seen.size >= 0)
-            sample = [locate(path) for path in itertools.islice(reachable, 1)]
-            cluster.require_access(read=sample, write=[locate(jobs[0].out)])
-            outcomes = dispatch.on_cluster(jobs, cluster)
-        yield stack.enter_context(contextlib.closing(outcomes))
+        raise unwritable(out, error) from error
 
 
 def _note_failure(out: Location, job: Job, outcome: Outcome) -> None:
-    notice(f"{job.scan.name} failed: {outcome.reason}")
+    notice(f"{job.name} failed: {outcome.reason}")
     with contextlib.suppress(OSError):  # With the disk full, the summary must serve.
-        records.Failure(job.fingerprint, outcome.cause, outcome.reason).write(out, job.scan.stem)
+        records.Failure(job.fingerprint, outcome.failure).write(out, job.stem)
         log = f"{outcome.log}Failed: {outcome.reason}\n"
-        (out / log_key(job.scan.stem)).write_bytes(log.encode(errors="replace"))
+        (out / names.log_key(job.stem)).write_bytes(log.encode(errors="replace"))
 
 
 def _check_room(out: Location, needed: int) -> None:
     if out.local is not None and needed > (free := shutil.disk_usage(out.local).free):
-        warn(
-            [],
-            f"{out}: the remaining scans need about {format_size(needed)}, but only "
-            f"{format_size(free)} is free. Make room, or choose one of --outputs.",
+        cause = (
+            f"the remaining scans need about {format_size(needed)}, but only {format_size(free)} "
+            "is free."
         )
+        warn("too-little-disk", out, cause, "Make room, or choose one of --outputs.")
 
 
-def _work(out: Location, jobs: list[Job], outcomes: dispatch.Outcomes) -> dict[str, Outcome]:
+def _work(out: Location, count: int, outcomes: Outcomes) -> dict[str, Sequence[Finding]]:
     """Returns the failures, by stem."""
     failures, full, sized = {}, 0, False
-    with progress_bar("Scans", len(jobs), counted=True) as bar:
+    try:
         for number, (job, outcome) in enumerate(outcomes, 1):
-            if outcome.cause:
+            if outcome.failure:
                 _note_failure(out, job, outcome)
-                failures[job.scan.stem] = outcome._replace(log="")
-                bar.set_postfix_str(f"{len(failures)} failed", refresh=False)
-            elif outcome.bytes_written and not sized:
+                failures[job.stem] = outcome.failure
+            elif outcome.result and not sized:
                 sized = True
-                _check_room(out, outcome.bytes_written * (len(jobs) - number))
-            bar.update()
-            full = full + 1 if outcome.cause == DISK_FULL else 0
+                _check_room(out, outcome.result * (count - number))
+            for finding in outcome.warnings:
+                if finding.code == "edited-output":
+                    warn(*finding[:4])
+            full = full + 1 if outcome.code == DISK_FULL else 0
             if full == _FULL_IN_A_ROW:
                 notice("Stopping, as the disk is full. Finished scans are kept.")
                 break
+    except KeyboardInterrupt:
+        notice("Stopped. Finished scans are kept; run the same command again to go on.")
+        raise
     return failures
 
 
-def _finish(out: Location, planned: list[Planned], states: list[State], partial: bool) -> None:
+def _finish(run: Run, states: list[State], partial: bool) -> None:
     """Refresh status.tsv, unless a thousand other jobs would each be reading every record too."""
-    if partial and len(recorded := recorded_names(out)) > _ALWAYS_REFRESH:
-        stems = {name.removesuffix(records.FAILED).removesuffix(records.DONE) for name in recorded}
-        if len(states) == len(planned) or any(
-            item.scan.series and item.scan.stem not in stems for item in planned
-        ):
+    out = run.task.out
+    if partial and len((recorded := Recorded(out)).done) > FEW_SCANS:
+        ended = recorded.done | recorded.failed
+        waiting = any(item.scan and item.entry.stem not in ended for item in run.planned)
+        if waiting or len(states) == len(run.planned):
             return
     everything = refresh_status(out, [state for state in states if state.status in (DONE, FAILED)])
-    for message in left_over_warning(everything):
-        warn([], message)
+    if refusal := undecided_scans(out, everything):
+        warn(*refusal.args)
 
 
-def run_participants(
-    source: PathLike,
-    destination: PathLike,
-    selection: Selection,
-    settings: Settings,
-    resources: Resources,
-    *,
-    timeout: float,
-    overwrite: bool = False,
-    client: Any = None,
-) -> list[State]:
-    """Bring the selected scans up to date, on `client` if there is one. Returns their states."""
-    if resources.cluster == "threads":
-        resources = replace(resources, cluster="local")
-    allocation = allocate(resources, None, settings.recipe.denoising.extra_chunks)
-    out = locate(destination)
-    cohort, planned = plan_cohort(source, selection, settings)
-    _prepare(out, cohort, planned, selection)
-    for message in cohort.warnings:
-        warn([], message)
-
-    mine = share_of(planned, selection)
+def run_scans(run: Run, allocation: Allocation, timeout: float, client: Any = None) -> list[State]:
+    """Bring this shard's scans up to date, on `client` if there is one. Returns their states."""
+    task, out, mine = run.task, run.task.out, share_of(run.planned, run.selection)
+    comparison = Comparison(out, run.source, run.planned, run.before.sources)
+    if not task.overwrite:
+        comparison.refuse_another_study()
+    outdated = _outdated(run, comparison.recorded)
     survey = Survey(out)
-    states = {state.entry.stem: state for state in survey.states([item.entry for item in mine])}
-    scratch = resources.scratch and str(locate(resources.scratch))
-    common = (settings, str(out), overwrite, scratch, allocation.chunk_bytes, timeout)
+    states = {s.entry.stem: s for s in survey.states([item.entry for item in mine], fresh=True)}
     jobs = [
-        Job(scan, inputs, entry.fingerprint, *common, scan.stem + records.FAILED in survey.recorded)
-        for scan, inputs, entry in mine
-        if scan.series
-        and (overwrite or states[scan.stem].status != DONE or states[scan.stem].touched)
+        Job(
+            task,
+            entry.name,
+            scan,
+            entry.stem,
+            inputs,
+            entry.fingerprint,
+            entry.stem in survey.recorded.failed,
+        )
+        for entry, scan, inputs in mine
+        if scan
+        and (task.overwrite or states[entry.stem].status != DONE or states[entry.stem].touched)
     ]
-    fitted = sum(bool(item.scan.series) for item in mine)
-    notice(f"{count_of(fitted)}: {fitted - len(jobs):,} done already, {len(jobs):,} to do.")
-    partial = bool(selection.limits or selection.shard)
-    if jobs:
-        if not partial:
+    partial = bool(run.selection.limits or run.selection.shard)
+    with contextlib.ExitStack() as stack:
+        with made_if_needed(out):
+            if jobs:
+                images = (found for job in jobs for found in images_among(job.inputs))
+                read = [
+                    locate(i.path)
+                    for i in itertools.islice((i for i in images if i.seen.size >= 0), 1)
+                ]
+                workers = workers_for(jobs, allocation, timeout, client, read=read, write=[out])
+                outcomes = stack.enter_context(workers)
+            _prepare(run, comparison, outdated)
+        for finding in run.warnings:
+            warn(*finding[:4])
+        count = sum(bool(item.scan) for item in mine)
+        again = 0 if task.overwrite else sum(job.stem in survey.recorded.done for job in jobs)
+        checked = f", {again:,} to check and to do again only if need be" * bool(again)
+        notice(
+            f"{count_of(count)}: {count - len(jobs):,} done already, {len(jobs) - again:,} to "
+            f"do{checked}."
+        )
+        if jobs and not partial:
             refresh_status(out, list(states.values()))
-        try:
-            with _outcomes(jobs, allocation, client) as outcomes:
-                failures = _work(out, jobs, outcomes)
-        except KeyboardInterrupt:
-            notice("Stopped. Finished scans are kept; run the same command again to go on.")
-            raise
-        for state in Survey(out).states([states[job.scan.stem].entry for job in jobs]):
-            failure = failures.get(state.entry.stem)
-            states[state.entry.stem] = (
-                State(state.entry, FAILED, failure.reason, failure.cause) if failure else state
-            )
+        failures = _work(out, len(jobs), outcomes) if jobs else {}
+    for state in Survey(out).states([states[job.stem].entry for job in jobs], fresh=True):
+        stem = state.entry.stem
+        states[stem] = failed(state.entry, failures[stem]) if stem in failures else state
     ordered = [states[stem] for stem in sorted(states)]
-    _finish(out, planned, ordered, partial)
-    for message in cohort_warnings(ordered):
-        warn([], message)
+    _finish(run, ordered, partial)
     return ordered

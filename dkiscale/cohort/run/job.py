@@ -1,36 +1,76 @@
 """What is sent to a worker, and what comes back."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
 
+from dkiscale.base.errors import Finding
 from dkiscale.base.version import VERSION
 from dkiscale.cohort.ledger.records import Input
-from dkiscale.cohort.discover.scans import Scan
-from dkiscale.cohort.fitting.task import Settings
+from dkiscale.io.files.location import Memo
 
-DISK_FULL = "the disk is full"
+DISK_FULL = "disk-full"
+
+
+class Bench(NamedTuple):
+    """What a task has to work with, in its own process."""
+
+    scratch: Path
+    memo: Memo
+    chunk_bytes: int
+    say: Callable[[str], None]  # adds a line to `log`
+    log: list[str]
+
+
+class Task(ABC):
+    """Work that is done for each scan. It is pickled, with each job."""
+
+    label: str  # for the progress bar
+
+    @abstractmethod
+    def run(self, job: "Job", bench: Bench) -> Any:
+        """Do one scan. The result, which should be small, goes back to the caller."""
 
 
 @dataclass(frozen=True)
 class Job:
-    scan: Scan
-    inputs: dict[str, Input]
-    fingerprint: str
-    settings: Settings
-    out: str
-    overwrite: bool
+    task: Task
+    name: str
+    scan: Any  # as the task knows it
+    stem: str = ""
+    inputs: Mapping[str, Input] = field(default_factory=dict)
+    fingerprint: str = ""
+    failed_before: bool = False
+
+
+class Limits(NamedTuple):
+    """What every job of a run is given."""
+
     scratch: str | None
     chunk_bytes: int
     timeout: float  # seconds without progress
-    failed_before: bool = False
     threads: int = 1
     version: str = VERSION
 
 
 class Outcome(NamedTuple):
-    """`cause` is empty if the scan is done."""
+    """`failure` is empty if the scan is done."""
 
-    cause: str = ""
-    reason: str = ""
+    failure: Sequence[Finding] = ()
     log: str = ""
-    bytes_written: int = 0
+    result: Any = None
+    warnings: Sequence[Finding] = ()
+
+    @classmethod
+    def failed(cls, code: str, cause: str, remedy: str = "", log: str = "") -> "Outcome":
+        return cls([Finding(code, "", cause, remedy, "failure")], log)
+
+    @property
+    def code(self) -> str:
+        return self.failure[0].code if self.failure else ""
+
+    @property
+    def reason(self) -> str:
+        return "\n".join(map(str, self.failure))

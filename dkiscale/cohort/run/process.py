@@ -11,14 +11,14 @@ import sys
 import threading
 from typing import IO, Any
 
-from dkiscale.cohort.run.job import Job, Outcome
+from dkiscale.cohort.run.job import Job, Limits, Outcome
 
-# Ctrl-C is the supervisor's to handle. Collecting cycles while importing would only waste time.
+# Ctrl-C is the supervisor's to handle. Collecting cycles while importing would only waste time,
+# but if collection were off then, Dask would turn it off again after each graph.
 _PROGRAM = """\
 import gc, signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)
-gc.disable()
-gc.set_threshold(20_000, 20, 20)
+gc.set_threshold(2_000_000)
 from dkiscale.base.blas import start_with_one_thread
 start_with_one_thread()
 from dkiscale.cohort.run.child import serve
@@ -31,7 +31,7 @@ _EXIT_SECONDS = 5.0
 _ATTEMPTS = 2
 _GONE = object()
 
-DIED, HUNG = "its process died", "it made no progress"
+DIED, HUNG = "process-died", "no-progress"
 
 
 def _why_dead(code: int | None) -> str:
@@ -86,22 +86,22 @@ class _Child:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self.process.wait(_EXIT_SECONDS)
 
-    def run(self, job: Job) -> Outcome:
+    def run(self, job: Job, limits: Limits) -> Outcome:
         assert self.process.stdin is not None
         self._printed.clear()
         with contextlib.suppress(OSError, ValueError):  # If it is dead, the wait will say so.
-            self.process.stdin.write(pickle.dumps(job))
+            self.process.stdin.write(pickle.dumps((job, limits)))
             self.process.stdin.flush()
         log = []
         while True:
-            patience = job.timeout if self._started else max(job.timeout, _START_SECONDS)
+            patience = limits.timeout if self._started else max(limits.timeout, _START_SECONDS)
             try:
                 message = self._messages.get(timeout=patience)
             except queue.Empty:
                 self.process.kill()
                 self.end()
-                reason = f"It made no progress for {patience:g} s, and was stopped."
-                outcome = Outcome(HUNG, f"{reason} If it is only slow, raise --timeout.")
+                cause = f"it made no progress for {patience:g} s, and was stopped."
+                outcome = Outcome.failed(HUNG, cause, "If it is only slow, raise --timeout.")
                 break
             self._started = True
             if isinstance(message, str):
@@ -112,10 +112,10 @@ class _Child:
             elif message is _GONE:
                 self.end()
                 self._copier.join(_EXIT_SECONDS)
-                reason = f"Its process {_why_dead(self.process.returncode)}."
-                outcome = Outcome(DIED, f"{reason} See its log.")
+                cause = f"its process died: it {_why_dead(self.process.returncode)}."
+                outcome = Outcome.failed(DIED, cause, "See its log.")
                 break
-        if not outcome.cause:
+        if not outcome.failure:
             return outcome
         printed = b"".join(self._printed.copy()).decode(errors="replace")
         return outcome._replace(log=f"{''.join(log)}{printed}{outcome.log}")
@@ -130,24 +130,24 @@ class Children:
         self._busy: set[_Child] = set()
         self._closed = False
 
-    def _attempt(self, job: Job) -> Outcome:
+    def _attempt(self, job: Job, limits: Limits) -> Outcome:
         with self._lock:
             if self._closed:
-                return Outcome(DIED, "The run was stopped.")
+                return Outcome.failed(DIED, "The run was stopped.")
             self._idle = [child for child in self._idle if child.process.poll() is None]
             child = self._idle.pop() if self._idle else _Child()
             self._busy.add(child)
-        outcome = child.run(job)
+        outcome = child.run(job, limits)
         with self._lock:
             self._busy.remove(child)
-            if outcome.cause not in (DIED, HUNG):
+            if outcome.code not in (DIED, HUNG):
                 self._idle.append(child)
         return outcome
 
-    def run(self, job: Job) -> Outcome:
+    def run(self, job: Job, limits: Limits) -> Outcome:
         for _ in range(_ATTEMPTS):
-            outcome = self._attempt(job)
-            if outcome.cause != DIED:
+            outcome = self._attempt(job, limits)
+            if outcome.code != DIED:
                 break
         return outcome
 
@@ -164,9 +164,9 @@ class Children:
 _of_this_worker = Children()
 
 
-def supervise(job: Job) -> Outcome:
+def supervise(job: Job, limits: Limits) -> Outcome:
     """The task that a Dask worker runs for a scan."""
-    return _of_this_worker.run(job)
+    return _of_this_worker.run(job, limits)
 
 
 def release_children() -> None:

@@ -1,19 +1,25 @@
-"""Handing jobs to workers, a few more at a time than can run, so that memory stays flat."""
+"""Running jobs, each in a supervised process, on this machine or on a cluster."""
 
 import contextlib
-import itertools
-import queue
 import time
 import uuid
-from collections import deque
-from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from dkiscale.base.errors import InputError
+from dkiscale.base.progress import progress_bar
 from dkiscale.clusters.cluster import Cluster
-from dkiscale.cohort.run.job import Job, Outcome
+from dkiscale.clusters.connect import use_cluster
+from dkiscale.clusters.resources import Allocation, allocate
+from dkiscale.cohort.run.job import Job, Limits, Outcome
 from dkiscale.cohort.run.process import Children, release_children, supervise
+from dkiscale.dataset.window import windowed
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate
+from dkiscale.io.files.scratch import make_scratch
+from dkiscale.options.option import Options
 
 Outcomes = Generator[tuple[Job, Outcome], None, None]
 
@@ -23,60 +29,122 @@ _LEAST_WINDOW = 16
 _SUBMISSIONS = 3
 
 
-def on_this_machine(jobs: Sequence[Job], workers: int) -> Outcomes:
+def _sweep(scratch: str | None) -> None:
+    """Making a scratch folder also clears those of processes that were killed."""
+    with contextlib.suppress(InputError):
+        make_scratch(scratch).rmdir()
+
+
+def _on_this_machine(jobs: Sequence[Job], limits: Limits, workers: int, ordered: bool) -> Outcomes:
     """With fewer scans than workers, each scan's chunks are spread over the spare cores."""
-    threads = max(1, workers // len(jobs))
-    waiting = (replace(job, threads=threads) for job in jobs)
+    limits = limits._replace(threads=max(1, workers // len(jobs)))
     children, pool = Children(), ThreadPoolExecutor(workers)
-    running: dict[Future[Outcome], Job] = {}
+
+    def submit(job: Job) -> Any:
+        return pool.submit(children.run, job, limits)
+
     try:
-        while True:
-            for job in itertools.islice(waiting, 2 * workers - len(running)):
-                running[pool.submit(children.run, job)] = job
-            if not running:
-                return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+        for job, future in windowed(submit, jobs, lambda: 2 * workers, ordered=ordered):
+            yield job, future.result()
     finally:
         children.close()
         pool.shutdown(cancel_futures=True)
+        _sweep(limits.scratch)
 
 
-def on_cluster(jobs: Sequence[Job], cluster: Cluster) -> Outcomes:
-    client = cluster.client
-    waiting = deque((job, 1) for job in jobs)
-    running: dict[str, tuple[Any, Job, int]] = {}
-    finished: queue.SimpleQueue[str] = queue.SimpleQueue()
+def _on_cluster(jobs: Sequence[Job], limits: Limits, cluster: Cluster, ordered: bool) -> Outcomes:
+    client, left = cluster.client, len(jobs)
     window, looked = _LEAST_WINDOW, 0.0
-    try:
-        while waiting or running:
+    attempts: Counter[int] = Counter()
+    outcomes: dict[int, Outcome] = {}
+
+    def width() -> int:
+        nonlocal window, looked
+        cluster.check()
+        cluster.expect(left - len(outcomes))
+        if time.monotonic() - looked > _LOOK_SECONDS and client.status == "running":
+            looked = time.monotonic()
+            with contextlib.suppress(OSError):
+                window = max(_LEAST_WINDOW, 3 * sum(client.nthreads().values()))
+        return window
+
+    def submit(job: Job) -> Any:
+        while client.status != "running":  # It is reconnecting.
             cluster.check()
-            cluster.expect(len(waiting) + len(running))
-            if time.monotonic() - looked > _LOOK_SECONDS and client.status == "running":
-                looked = time.monotonic()
-                with contextlib.suppress(OSError):
-                    window = max(_LEAST_WINDOW, 3 * sum(client.nthreads().values()))
-            while waiting and len(running) < window and client.status == "running":
-                job, attempt = waiting.popleft()
-                future = client.submit(supervise, job, key=f"scan-{uuid.uuid4().hex}")
-                running[future.key] = future, job, attempt
-                future.add_done_callback(lambda future: finished.put(future.key))
-            try:
-                future, job, attempt = running.pop(finished.get(timeout=_LOOK_SECONDS))
-            except queue.Empty:
-                continue
-            try:
-                outcome = future.result(timeout=_LOOK_SECONDS * 60)
-            except Exception as error:
-                future.cancel()
-                if attempt < _SUBMISSIONS:
-                    waiting.append((job, attempt + 1))
-                    continue
-                reason = f"The cluster could not run it ({type(error).__name__}: {error})."
-                outcome = Outcome("its workers were lost", reason)
-            yield job, outcome
+            time.sleep(_LOOK_SECONDS)
+        return client.submit(supervise, job, limits, key=f"scan-{uuid.uuid4().hex}")
+
+    def again(job: Job, future: Any) -> bool:
+        """The outcome is fetched at once, before its worker can leave."""
+        try:
+            outcomes[id(job)] = future.result(timeout=_LOOK_SECONDS * 60)
+        except Exception as error:
+            future.cancel()
+            attempts[id(job)] += 1
+            if attempts[id(job)] < _SUBMISSIONS:
+                return True
+            cause = f"its workers were lost ({type(error).__name__}: {error})."
+            outcomes[id(job)] = Outcome.failed("workers-lost", cause)
+        return False
+
+    try:
+        with contextlib.closing(
+            windowed(submit, jobs, width, ordered=ordered, again=again)
+        ) as done:
+            for job, _ in done:
+                left -= 1
+                yield job, outcomes.pop(id(job))
     finally:
         if client.status == "running":
             with contextlib.suppress(Exception):
-                client.cancel([future for future, _, _ in running.values()])
                 client.run(release_children, on_error="ignore")
+
+
+def _shown(outcomes: Outcomes, jobs: Sequence[Job]) -> Outcomes:
+    failures = 0
+    with progress_bar(jobs[0].task.label, len(jobs), counted=True) as bar:
+        for job, outcome in outcomes:
+            if outcome.failure:
+                failures += 1
+                bar.set_postfix_str(f"{failures} failed", refresh=False)
+            yield job, outcome
+            bar.update()
+
+
+def allocate_scans(running: Options, extra_chunks: int = 0) -> Allocation:
+    """A scan gets a process of its own, never just a thread."""
+    cluster = "local" if running.cluster == "threads" else running.cluster
+    return allocate(running.replace(cluster=cluster), None, extra_chunks)
+
+
+@contextlib.contextmanager
+def workers_for(
+    jobs: Sequence[Job],
+    allocation: Allocation,
+    timeout: float,
+    client: Any = None,
+    *,
+    read: Sequence[Location] = (),
+    write: Sequence[Location] = (),
+    ordered: bool = False,
+) -> Iterator[Outcomes]:
+    """Get the workers ready, or refuse. The jobs start when the first outcome is asked for.
+
+    They run on `client` if there is one. Workers must be able to `read` and `write` those places.
+    """
+    scratch = allocation.scratch and str(locate(allocation.scratch))
+    limits = Limits(scratch, allocation.chunk_bytes, timeout)
+    with contextlib.ExitStack() as stack:
+        if client is None and allocation.cluster == "local":
+            make_scratch(scratch).rmdir()
+            outcomes = _on_this_machine(jobs, limits, allocation.workers, ordered)
+        else:
+            cluster = Cluster(client)
+            if client is None:
+                cluster = stack.enter_context(use_cluster(allocation, tasks=len(jobs)))
+            else:
+                cluster.check_versions()
+            cluster.require_access(read, write)
+            outcomes = _on_cluster(jobs, limits, cluster, ordered)
+        stack.callback(outcomes.close)
+        yield stack.enter_context(contextlib.closing(_shown(outcomes, jobs)))

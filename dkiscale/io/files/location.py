@@ -1,25 +1,18 @@
-"""One way to reach a file or folder, on a disk or in an object store."""
+"""One way to reach a file or folder, wherever it is."""
 
-import contextlib
 import os
-import re
-import shutil
-import stat
-import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, NamedTuple, Self
+from typing import IO, Any, NamedTuple, Self, TypeVar
 
-from dkiscale.base.errors import InputError
-from dkiscale.base.types import PathLike
-from dkiscale.io.durable import flush_file
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-# pathlib turns s3://bucket into s3:/bucket, which must not become a local folder named "s3:".
-_URL = re.compile(r"([a-z][a-z0-9+]+)://|(s3a?|gc?s|az|abfs|https?):/", re.IGNORECASE)
-# A user and password, or a signed query. Azure's container@account is neither.
-_SECRET = re.compile(r"^[^/]*:.*@|\?.*=", re.DOTALL)
+_REQUESTS_AT_ONCE = 16
 
 
 class Status(NamedTuple):
@@ -30,11 +23,22 @@ class Status(NamedTuple):
     tag: str = ""
 
 
-class Location(ABC):
-    """A place that may or may not exist. It pickles as its name alone, and caches nothing.
+@dataclass(eq=False)
+class Memo:
+    """What a server has said, for a job whose inputs are taken not to change under it."""
 
-    As a folder it is also a store's `Storage`. Failures are raised as `OSError`.
+    copies: Path | None = None  # if given, a file is downloaded here when it is first read
+    statuses: dict[str, Status | None] = field(default_factory=dict)
+    listings: dict[str, dict[str, Status]] = field(default_factory=dict)
+
+
+class Location(ABC):
+    """A place that may or may not exist. It pickles as its name, which str() gives.
+
+    Failures are raised as `OSError`.
     """
+
+    __slots__ = ()
 
     @property
     def local(self) -> Path | None:
@@ -46,188 +50,95 @@ class Location(ABC):
         return str(self).rpartition("/")[2]
 
     @property
+    def suffix(self) -> str:
+        return os.path.splitext(self.name)[1]
+
+    @property
     @abstractmethod
-    def parent(self) -> Self: ...
+    def parent(self) -> "Location": ...
 
     @abstractmethod
-    def __truediv__(self, key: str) -> Self: ...
+    def __truediv__(self, key: str) -> "Location": ...
 
-    @abstractmethod
+    def with_name(self, name: str) -> "Location":
+        return self.parent / name
+
+    def absolute(self) -> "Location":
+        return self
+
+    def resolve(self) -> "Location":
+        """The place itself, past any links."""
+        return self
+
+    def remembering(self, memo: Memo) -> Self:
+        """This place, such that it and those reached from it ask a server nothing twice."""
+        return self
+
     def check_service(self) -> None:
         """Refuse now, rather than after long retries, a server or bucket that is not there."""
+        return
 
     @abstractmethod
     def stat(self) -> Status | None:
         """None if nothing is there."""
 
-    @abstractmethod
+    def exists(self) -> bool:
+        """A link that leads nowhere exists, so that reading it can say what is wrong."""
+        return self.stat() is not None
+
+    def is_dir(self) -> bool:
+        return (status := self.stat()) is not None and status.is_dir
+
+    def names(self) -> list[str]:
+        """What is in a folder, in order. Empty if this is no folder."""
+        return sorted(self.children())
+
     def children(self) -> dict[str, Status]:
-        """The files and folders directly inside, by name. Empty if this is no folder."""
+        """The files and folders directly inside, by name."""
+        raise NotImplementedError
 
     @abstractmethod
     def walk(self) -> dict[str, Status]:
         """Every file at any depth inside, by relative key. One request per 1,000 objects."""
 
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        """For reading parts of a file."""
+        raise NotImplementedError
+
     @abstractmethod
     def read_bytes(self) -> bytes: ...
 
-    @abstractmethod
-    def open(self) -> IO[bytes]:
-        """For reading parts of a file. Only those parts are fetched."""
+    def write_bytes(self, *parts: Any, mode: int = 0o777) -> None:
+        """Replace the file, making its folders. Readers see the old content or the new.
 
-    @abstractmethod
-    def write_bytes(self, *parts: Any) -> None:
-        """Replace the file, making its folders. Readers see the old content or the new."""
+        On a disk, it gets no permissions beyond `mode`.
+        """
+        raise PermissionError(f"{self} is read-only")
 
-    @abstractmethod
-    def download(self, target: Path) -> None: ...
+    def write_chunk(self, *parts: Any) -> None:
+        """Write a file that nothing vouches for yet, so that it need not appear at once."""
+        self.write_bytes(*parts)
 
-    @abstractmethod
-    def upload(self, source: Path) -> None:
-        """Like `write_bytes`, with the content of a local file, which then outlasts a crash."""
+    def take(self, source: "Location") -> None:
+        """Become what `source` is, making folders. The source may be gone afterwards."""
+        raise PermissionError(f"{self} is read-only")
 
-    @abstractmethod
     def unlink(self) -> None:
         """Remove this file, if it is there."""
+        raise PermissionError(f"{self} is read-only")
 
-    @abstractmethod
     def delete(self) -> None:
         """Remove this file, or this folder and all in it, if it is there."""
-
-    def exists(self) -> bool:
-        return self.stat() is not None
-
-    def fetch(self, folder: Path) -> Path:
-        """A local path with this file's content: its own, or that of a copy made in `folder`."""
-        if self.local is not None:
-            return self.local
-        self.download(folder / self.name)
-        return folder / self.name
-
-    def read(self, key: str) -> bytes:
-        return (self / key).read_bytes()
-
-    def write(self, key: str, *parts: Any) -> None:
-        (self / key).write_bytes(*parts)
-
-    def list_keys(self) -> set[str]:
-        return set(self.walk())
+        inside = [self / key for key in self.walk()]
+        list(each(lambda file: file.unlink(), inside or [self], self))
 
 
-def draft_prefix(name: str) -> str:
-    """How the temporary name of a file being written begins, so that a rerun can clear it."""
-    return f".dkiscale-draft-{zlib.crc32(os.fsencode(name)):08x}-"
-
-
-def _status(path: Path | os.DirEntry[str]) -> Status | None:
-    try:
-        found = path.stat()
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    return Status(found.st_size, found.st_mtime_ns, stat.S_ISDIR(found.st_mode))
-
-
-@dataclass(frozen=True)
-class OnDisk(Location):
-    """Listings leave out links that lead nowhere, and `walk` enters no link to a folder."""
-
-    path: Path
-
-    def __str__(self) -> str:
-        return str(self.path)
-
-    def __truediv__(self, key: str) -> Self:
-        return type(self)(self.path / key)
-
-    @property
-    def local(self) -> Path:
-        return self.path
-
-    @property
-    def parent(self) -> Self:
-        return type(self)(self.path.parent)
-
-    def check_service(self) -> None:
-        pass
-
-    def stat(self) -> Status | None:
-        return _status(self.path)
-
-    def children(self) -> dict[str, Status]:
-        try:
-            with os.scandir(self.path) as entries:
-                return {entry.name: found for entry in entries if (found := _status(entry))}
-        except (FileNotFoundError, NotADirectoryError):
-            return {}
-
-    def walk(self) -> dict[str, Status]:
-        files = {}
-        for name, found in self.children().items():
-            if not found.is_dir:
-                files[name] = found
-            elif not (self.path / name).is_symlink():
-                files.update({f"{name}/{key}": s for key, s in (self / name).walk().items()})
-        return files
-
-    def read_bytes(self) -> bytes:
-        return self.path.read_bytes()
-
-    def open(self) -> IO[bytes]:
-        return self.path.open("rb")
-
-    @contextlib.contextmanager
-    def _replacement(self) -> Iterator[Path]:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        draft = self.path.with_name(draft_prefix(self.path.name) + os.urandom(8).hex())
-        try:
-            yield draft
-            draft.replace(self.path)
-        finally:
-            draft.unlink(missing_ok=True)
-
-    def write_bytes(self, *parts: Any) -> None:
-        with self._replacement() as draft, draft.open("wb") as file:
-            file.writelines(parts)
-
-    def download(self, target: Path) -> None:
-        shutil.copyfile(self.path, target)
-
-    def upload(self, source: Path) -> None:
-        with self._replacement() as draft:
-            shutil.copyfile(source, draft)
-            flush_file(draft)
-
-    def unlink(self) -> None:
-        self.path.unlink(missing_ok=True)
-
-    def delete(self) -> None:
-        if self.path.is_dir() and not self.path.is_symlink():
-            shutil.rmtree(self.path)
-        else:
-            self.unlink()
-
-
-def is_url(where: "PathLike | Location") -> bool:
-    return bool(_URL.match(str(where)))
-
-
-def locate(where: "PathLike | Location") -> Location:
-    """The place that a path or an fsspec URL names. A relative path is made absolute."""
-    if isinstance(where, Location):
-        return where
-    text = os.fspath(where)
-    url = _URL.match(text)
-    if not url:
-        return OnDisk(Path(os.path.abspath(os.path.expanduser(text))))
-    protocol, rest = (url[1] or url[2]).lower(), text[url.end() :]
-    if protocol == "file":
-        return locate(rest)
-    if _SECRET.search(rest) or (protocol != "abfs" and "@" in rest.partition("/")[0]):
-        raise InputError(
-            f"{protocol}://...: the URL holds a user, password or signature, which would be "
-            "copied into logs and stores. Give the plain URL, and put credentials in the "
-            "environment, as in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
-        )
-    from dkiscale.io.files.remote import InObjectStore
-
-    return InObjectStore.parse(protocol, rest)
+def each(
+    function: Callable[[Item], Result], items: Iterable[Item], where: Location
+) -> Iterator[Result]:
+    """`map`, with requests overlapped if `where` is on a server. On a disk threads only slow it."""
+    if where.local is not None:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        yield from pool.map(function, items)

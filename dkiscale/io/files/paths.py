@@ -1,56 +1,97 @@
-"""Small facts about files."""
+"""Where a path or a URL enters, and becomes a location."""
 
 import os
 import re
-from pathlib import Path
-from typing import Any
+from pathlib import PurePath
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
-from dkiscale.io.files.location import is_url
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.location import Location, Memo
+from dkiscale.io.files.remote import InObjectStore
+
+# pathlib turns s3://bucket into s3:/bucket, which must not become a local folder named "s3:".
+_URL = re.compile(r"([a-z][a-z0-9+]+)://|(s3a?|gc?s|az|abfs|https?|memory):/", re.IGNORECASE)
+# A user and password, or a signed query. Azure's container@account is neither.
+_SECRET = re.compile(r"^[^/]*:.*@|\?.*=", re.DOTALL)
 
 
-def disk_path(given: PathLike) -> Path:
-    """The path that an argument names. No shell has expanded the ~ of one written in Python."""
-    if is_url(given):
-        raise InputError(f"{given}: this needs a place on a disk. Give a path, not a URL.")
-    return Path(os.path.expanduser(given))
+def is_url(where: PathLike | Location) -> bool:
+    return bool(_URL.match(str(where)))
 
 
-def readable_file(path: Path) -> Path:
-    if is_url(path):
-        raise InputError(f"{path}: this reads only from a disk. Download it, and give the path.")
+def as_given(where: PathLike | Location) -> Location:
+    """The place that a path or an fsspec URL names. A relative path stays as the user knows it."""
+    if isinstance(where, Location):
+        return where
+    text = os.fspath(where)
+    url = _URL.match(text)
+    if not url:  # No shell has expanded the ~ of a path written in Python or in a table.
+        return OnDisk(PurePath(os.path.expanduser(text)))
+    protocol, rest = (url[1] or url[2]).lower(), text[url.end() :]
+    if protocol == "file":
+        return as_given(rest)
+    if _SECRET.search(rest) or (protocol != "abfs" and "@" in rest.partition("/")[0]):
+        raise InputError(
+            "secret-in-url",
+            f"{protocol}://...",
+            "the URL holds a user, password or signature, which would be copied into logs.",
+            "Give the plain URL, and put credentials in the environment, as in AWS_ACCESS_KEY_ID "
+            "and AWS_SECRET_ACCESS_KEY.",
+        )
+    return InObjectStore({"s3a": "s3"}.get(protocol, protocol), "") / rest
+
+
+def locate(where: PathLike | Location) -> Location:
+    """`as_given`, but such that a process with another working folder finds it."""
+    return as_given(where).absolute()
+
+
+def on_disk(where: PathLike | Location) -> OnDisk:
+    if not isinstance(place := as_given(where), OnDisk):
+        cause = "this reads and writes only on a disk."
+        raise InputError("not-on-disk", place, cause, "Give a path, not a URL.")
+    return place
+
+
+def readable_file(file: Location) -> Location:
+    """The file, if it can be read."""
+    path = file.local
     try:
-        os.lstat(path)
+        status = file.stat()
+        if path and status is None:
+            os.lstat(path)
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{path}: no such file. Check the path.") from None
+        path = None
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot be reached ({error}). Check the path.") from None
-    if path.is_symlink() and not os.path.exists(path):
-        raise InputError(
-            f"{path}: a link to {os.readlink(path)}, which does not exist. Fetch that file first."
-        )
-    if os.path.isfile(path / "zarr.json"):
-        raise InputError(
-            f"{path}: a store, but a file is needed here. A store goes to `dkiscale fit`, or in "
-            "Python to open_store."
-        )
-    if not path.is_file():
-        raise InputError(f"{path}: not a file. Name the file itself.")
-    if not os.access(path, os.R_OK):
-        raise InputError(f"{path}: no permission to read it. Change its permissions.")
-    return path
+        if path is None and not isinstance(error, PermissionError):
+            raise
+        cause = f"cannot be reached ({error})."
+        raise InputError("unreadable-file", file, cause, "Check the path.") from None
+    if status is None and path:
+        cause = f"a link to {os.readlink(path)}, which does not exist."
+        raise InputError("dangling-link", file, cause, "Fetch that file first.")
+    if status is None:
+        raise InputError("no-such-file", file, "no such file.", "Check the path.")
+    if status.is_dir and (file / "zarr.json").exists():
+        remedy = "A store goes to `dkiscale fit`, or in Python to open_store."
+        raise InputError("not-a-file", file, "a store, but a file is needed here.", remedy)
+    if status.is_dir or (path and not path.is_file()):
+        raise InputError("not-a-file", file, "not a file.", "Name the file itself.")
+    if path and not os.access(path, os.R_OK):
+        cause = "no permission to read it."
+        raise InputError("unreadable-file", file, cause, "Change its permissions.")
+    return file
 
 
 def is_nifti_name(name: str) -> bool:
     return name.lower().endswith((".nii", ".nii.gz"))
 
 
-def image_stem(path: Path) -> str:
-    return re.sub(r"(\.nii|\.hdr|\.img)?(\.gz)?$", "", path.name, count=1, flags=re.IGNORECASE)
+def image_stem(file: Location | PurePath) -> str:
+    return re.sub(r"(\.nii|\.hdr|\.img)?(\.gz)?$", "", file.name, count=1, flags=re.IGNORECASE)
 
 
-def describe_file(path: Path) -> dict[str, Any]:
-    """What a store records about one of its inputs."""
-    status = path.stat()
-    return {"path": os.path.abspath(path), "size": status.st_size, "mtime_ns": status.st_mtime_ns}
+def recall(path: str, memo: Memo) -> Location:
+    """The place that `locate` has named before, quickly."""
+    return OnDisk(path) if path.startswith("/") else as_given(path).remembering(memo)

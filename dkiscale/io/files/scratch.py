@@ -1,4 +1,4 @@
-"""Temporary folders that are cleared away even after a process is killed."""
+"""Private temporary folders, which are cleared away even after a process is killed."""
 
 import contextlib
 import os
@@ -15,12 +15,12 @@ from typing import Any
 import psutil
 
 from dkiscale.base.errors import InputError
-from dkiscale.base.sizes import format_size
 from dkiscale.base.types import PathLike
-from dkiscale.io.files.paths import disk_path
-from dkiscale.io.storage import Folder
+from dkiscale.base.words import format_size
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.paths import on_disk
 
-_PREFIX = ".dkiscale-partial"
+SCRATCH_PREFIX = ".dkiscale-partial"
 
 
 def _machine() -> str:
@@ -32,25 +32,28 @@ def _machine() -> str:
 
 
 def _clear_abandoned(parent: Path) -> None:
-    for folder in parent.glob(f"{_PREFIX}-{_machine()}-*"):
-        owner = re.match(rf"{_PREFIX}-\w+-(\d+)-", folder.name)
+    for folder in parent.glob(f"{SCRATCH_PREFIX}-{_machine()}-*"):
+        owner = re.match(rf"{SCRATCH_PREFIX}-\w+-(\d+)-", folder.name)
         if owner and not psutil.pid_exists(int(owner[1])):
             shutil.rmtree(folder, ignore_errors=True)
 
 
+def unwritable(folder: object, error: OSError) -> InputError:
+    cause = f"cannot write there ({error.strerror or error})."
+    remedy = "Choose a folder that you can write to, on a disk with room."
+    return InputError("cannot-write", folder, cause, remedy)
+
+
 def make_scratch(parent: PathLike | None) -> Path:
     """A new folder in `parent`, or in the system's temporary folder. The caller removes it."""
-    home = Path(os.path.abspath(tempfile.gettempdir() if parent is None else disk_path(parent)))
+    home = on_disk(tempfile.gettempdir() if parent is None else parent).absolute().local
     try:
         home.mkdir(parents=True, exist_ok=True)
         _clear_abandoned(home)
-        folder = home / f"{_PREFIX}-{_machine()}-{os.getpid()}-{os.urandom(4).hex()}"
-        # In a folder that the user chose, workers of the same group may need to get in.
-        folder.mkdir(mode=0o700 if parent is None else 0o777)
+        folder = home / f"{SCRATCH_PREFIX}-{_machine()}-{os.getpid()}-{os.urandom(4).hex()}"
+        folder.mkdir(mode=0o700)
     except OSError as error:
-        raise InputError(
-            f"{home}: cannot write there ({error.strerror}). Choose a folder that you can write to."
-        ) from error
+        raise unwritable(home, error) from error
     return folder
 
 
@@ -58,11 +61,13 @@ def require_space(folder: Path, needed: int, source: str) -> None:
     """Refuse work that cannot fit, before any of it is done."""
     disk = shutil.disk_usage(folder)
     if disk.total and needed > disk.free:  # Some network file systems report no size at all.
-        chosen = next((p.parent for p in folder.parents[::-1] if p.name.startswith(_PREFIX)), None)
+        ours = (path for path in folder.parents[::-1] if path.name.startswith(SCRATCH_PREFIX))
         raise InputError(
-            f"{source}: reading it needs {format_size(needed)} of disk, but "
-            f"{chosen or folder.parent} has {format_size(disk.free)} free. Make room, or choose "
-            "another disk with --scratch or --out."
+            "too-little-disk",
+            source,
+            f"reading it needs {format_size(needed)} of disk, but {next(ours, folder).parent} has "
+            f"{format_size(disk.free)} free.",
+            "Make room, or choose another disk with --scratch or --out.",
         )
 
 
@@ -78,13 +83,13 @@ def scratch_folder(parent: PathLike | None) -> Iterator[Path]:
 _kept_until_exit: list["TemporaryFolder"] = []
 
 
-def _remove(folder: Path, owner: int) -> None:
+def _remove(folder: str, owner: int) -> None:
     if os.getpid() == owner:  # A forked child must leave it alone.
         shutil.rmtree(folder, ignore_errors=True)
 
 
-class TemporaryFolder(Folder):
-    """Storage that lasts as long as some Dataset refers to it."""
+class TemporaryFolder(OnDisk):
+    """A folder that lasts as long as some Dataset refers to it."""
 
     def __init__(self, parent: PathLike | None) -> None:
         super().__init__(make_scratch(parent))
@@ -94,4 +99,4 @@ class TemporaryFolder(Folder):
         # Once a graph is sent to a cluster, no count here can tell when it is finished with.
         if self not in _kept_until_exit:
             _kept_until_exit.append(self)
-        return Folder, (self.path,)
+        return OnDisk, (self.path,)

@@ -1,22 +1,22 @@
 """Which axes a .bvec file's vectors are in, where it may not follow FSL's rule."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from dkiscale.base.errors import InputError, warn
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.progress import notice
-from dkiscale.base.reading import B_UNITS
 from dkiscale.base.types import Array
 from dkiscale.dataset.gradients import name_volumes, vector_lengths
-from dkiscale.io.gradients.reading import read_tables, to_world
-from dkiscale.io.scan.inheritance import description_of, made_by_qsiprep
-from dkiscale.io.nifti.header import read_description
+from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import image_stem
-from dkiscale.io.scan.files import Reading
 from dkiscale.io.gradients.formats import WrittenTable
+from dkiscale.io.gradients.reading import read_tables, to_world
+from dkiscale.io.nifti.header import read_description
+from dkiscale.io.scan.inheritance import description_of, made_by_qsiprep
 from dkiscale.math.scheme import BASELINE_B
+from dkiscale.options.option import Options
+from dkiscale.options.reading import B_UNITS
 
 # Vectors rounded to two decimals pass, as do the whole b-values that QSIPrep writes.
 _TOLERANCE = 0.01
@@ -45,9 +45,9 @@ def _weighted_apart(pair: WrittenTable, grad: WrittenTable, scale: float) -> Arr
 
 def _by_mrtrix_table(
     pair: WrittenTable,
-    image: Path,
-    bvec: Path,
-    grad: Path,
+    image: Location,
+    bvec: Location,
+    grad: Location,
     affine: Array,
     used: Array,
     scale: float,
@@ -83,14 +83,14 @@ def _by_mrtrix_table(
 
 def settle_axes(
     pair: WrittenTable,
-    image: Path,
-    bvec: Path,
+    image: Location,
+    bvec: Location,
     named: bool,
     affine: Array,
-    reading: Reading,
+    reading: Options,
     used: Array,
-    warnings: list[str],
-) -> tuple[WrittenTable, dict[str, Path]]:
+    findings: Findings,
+) -> tuple[WrittenTable, dict[str, Location]]:
     """An FSL pair in the axes that the files around it show, and by role the file that did.
 
     `named` is whether the user chose the pair, which then prevails over a table that conflicts.
@@ -126,7 +126,7 @@ def settle_axes(
             "Leave out --flip, or add --grad-frame voxel to flip the corrected vectors.",
         )
     if witness == grad:
-        warn(warnings, "voxel-axes", image, f"{shown}, so the directions in {grad.name} are used.")
+        findings.warn("voxel-axes", image, f"{shown}, so the directions in {grad.name} are used.")
     else:
         notice(f"{image}: {shown}.")
     return table, evidence

@@ -2,16 +2,15 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from dkiscale.base.errors import InputError
-from dkiscale.base.problems import Problems
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.gradients import LARGEST_B, LENGTH_TOLERANCE, name_volumes, vector_lengths
+from dkiscale.io.files.location import Location
 from dkiscale.io.gradients.b_matrices import TORTOISE, decompose
-from dkiscale.io.gradients.numbers import Table, read_table
+from dkiscale.io.gradients.numbers import Numbers, read_numbers
 from dkiscale.math.scheme import BASELINE_B
 
 _GYROMAGNETIC_RATIO = 2.6751987e8  # of the proton, per second and tesla
@@ -61,18 +60,18 @@ def _without_row_numbers(numbers: Array) -> Array:
     return numbers[:, 1:] if numbered else numbers
 
 
-def bvals_in(table: Table) -> Array:
+def bvals_in(table: Numbers) -> Array:
     """(row, column), as written."""
     return _without_row_numbers(table.numbers)
 
 
-def read_bvals(path: Path) -> Array:
-    return bvals_in(read_table(path, "Give FSL's text file of b-values with --bval."))
+def read_bvals(path: Location) -> Array:
+    return bvals_in(read_numbers(path, "Give FSL's text file of b-values with --bval."))
 
 
-def _read_vectors(path: Path) -> Array:
+def _read_vectors(path: Location) -> Array:
     """(row, column), as written, but with x, y and z in that order if a heading names them."""
-    table = read_table(path, "Give FSL's text file of vectors with --bvec.")
+    table = read_numbers(path, "Give FSL's text file of vectors with --bvec.")
     numbers = _without_row_numbers(table.numbers)
     names = _column_names(table.heading[-1])[-3:] if table.heading else []
     if sorted(names) == ["x", "y", "z"] and 3 in numbers.shape:
@@ -80,7 +79,7 @@ def _read_vectors(path: Path) -> Array:
     return numbers
 
 
-def _square_vectors(numbers: Array, bvals: Array, bvec: Path) -> Array:
+def _square_vectors(numbers: Array, bvals: Array, bvec: Location) -> Array:
     """Three volumes: the shape does not tell rows from columns, but the lengths may."""
     by_column, by_row = _unit_or_zero(numbers.T).sum(), _unit_or_zero(numbers).sum()
     if by_column != by_row:
@@ -95,9 +94,9 @@ def _square_vectors(numbers: Array, bvals: Array, bvec: Path) -> Array:
     return numbers.T
 
 
-def read_fsl_pair(bval: Path, bvec: Path) -> WrittenTable:
+def read_fsl_pair(bval: Location, bvec: Location) -> WrittenTable:
     """The two counts may differ; the caller compares each with the image."""
-    problems = Problems()
+    problems = Findings()
     with problems.caught():
         bvals = read_bvals(bval)
     with problems.caught():
@@ -133,7 +132,7 @@ def read_fsl_pair(bval: Path, bvec: Path) -> WrittenTable:
     return WrittenTable(bvals.ravel(), vectors, "FSL", "image")
 
 
-def _camino(numbers: Array, version: str, path: Path) -> WrittenTable:
+def _camino(numbers: Array, version: str, path: Location) -> WrittenTable:
     columns = numbers.shape[1]
     if version in ("stejskaltanner", "1") and columns == 7:
         strength, separation, duration, echo_times = numbers[:, 3:].T
@@ -169,7 +168,7 @@ def _by_names(numbers: Array, names: list[str]) -> WrittenTable | None:
     return WrittenTable(bvals, vectors, "RAS+B", "world")
 
 
-def _by_content(numbers: Array, path: Path) -> WrittenTable:
+def _by_content(numbers: Array, path: Location) -> WrittenTable:
     """Four or five columns, with b before or after the vector."""
     if numbers.shape[1] == 4:
         last = WrittenTable(numbers[:, 3], numbers[:, :3], "MRtrix3", "world")
@@ -191,7 +190,7 @@ def _by_content(numbers: Array, path: Path) -> WrittenTable:
     return first if evidence(first) > evidence(last) else last
 
 
-def _b_scaled(numbers: Array, path: Path) -> WrittenTable:
+def _b_scaled(numbers: Array, path: Location) -> WrittenTable:
     lengths = vector_lengths(numbers)
     if _unit_or_zero(numbers).all() and (lengths > 0).any():
         raise InputError(
@@ -204,7 +203,7 @@ def _b_scaled(numbers: Array, path: Path) -> WrittenTable:
         return WrittenTable(lengths, np.nan_to_num(numbers / lengths[:, None]), "b-scaled")
 
 
-def _b_matrices(numbers: Array, path: Path) -> WrittenTable:
+def _b_matrices(numbers: Array, path: Location) -> WrittenTable:
     """AFNI may write b before the six elements, which it may then have divided by b."""
     has_b = numbers.shape[1] == 7
     order, bvals, vectors, not_linear = decompose(numbers[:, int(has_b) :], path)
@@ -230,7 +229,7 @@ def _b_matrices(numbers: Array, path: Path) -> WrittenTable:
     return WrittenTable(bvals, vectors, kind, frame, not_linear=not_linear)
 
 
-def interpret(table: Table, volumes: int | None, path: Path) -> WrittenTable:
+def interpret(table: Numbers, volumes: int | None, path: Location) -> WrittenTable:
     """A table that has both b-values and vectors. `volumes` tells its rows from its columns."""
     numbers = table.numbers
     for words in table.heading:
@@ -260,5 +259,5 @@ def interpret(table: Table, volumes: int | None, path: Path) -> WrittenTable:
     )
 
 
-def read_grad(path: Path, volumes: int | None) -> WrittenTable:
-    return interpret(read_table(path, _GRAD_REMEDY), volumes, path)
+def read_grad(path: Location, volumes: int | None) -> WrittenTable:
+    return interpret(read_numbers(path, _GRAD_REMEDY), volumes, path)

@@ -1,19 +1,15 @@
 """Tables of numbers in text files, however they are spelt."""
 
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from dkiscale.base.errors import InputError
-from dkiscale.base.reading import MOST_TEXT_BYTES
-from dkiscale.base.sizes import format_size
 from dkiscale.base.types import Array
-from dkiscale.io.gradients.b_matrices import bruker_rows
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import readable_file
-from dkiscale.io.text import decode
+from dkiscale.io.gradients.b_matrices import bruker_rows
+from dkiscale.io.text import read_text
 
 # Stricter than float(), which would take 1_000.
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|nan|inf)")
@@ -25,19 +21,9 @@ _MISSING = ("n/a", "na", "#n/a")
 _PLAIN = str.maketrans({"\u2212": "-", **dict.fromkeys("\"'[];\ufeff\u200b\x1a", " ")})
 
 
-class Table(NamedTuple):
+class Numbers(NamedTuple):
     numbers: Array  # (row, column)
     heading: list[list[str]]  # the words, in lower case, of each line above the numbers
-
-
-def read_text(path: Path | Location, remedy: str) -> str:
-    source = path if isinstance(path, Path) else path.local or path
-    with readable_file(source).open("rb") if isinstance(source, Path) else source.open() as file:
-        content = file.read(MOST_TEXT_BYTES + 1)
-    if len(content) > MOST_TEXT_BYTES:
-        cause = f"is larger than the {format_size(MOST_TEXT_BYTES)} allowed for a text file."
-        raise InputError("file-too-large", path, cause, remedy)
-    return decode(content, path, remedy)
 
 
 def _has_decimal_commas(lines: list[list[str]]) -> bool:
@@ -57,7 +43,7 @@ def _has_decimal_commas(lines: list[list[str]]) -> bool:
     return True
 
 
-def parse_table(text: str) -> Table:
+def parse_table(text: str) -> Numbers:
     """Raises ValueError, saying what is wrong."""
     text = bruker_rows(text) or text
     parts = [_COMMENT.split(line, maxsplit=1) for line in text.lower().splitlines()]
@@ -82,10 +68,10 @@ def parse_table(text: str) -> Table:
             rows.append([float(word.replace("d", "e")) for word in words])
     if not rows:
         raise ValueError("it holds no numbers" if text.strip() else "the file is empty")
-    return Table(np.array(rows), [words for words in heading if words])
+    return Numbers(np.array(rows), [words for words in heading if words])
 
 
-def read_table(path: Path, remedy: str) -> Table:
+def read_numbers(path: Location, remedy: str) -> Numbers:
     text = read_text(path, remedy)
     try:
         return parse_table(text)

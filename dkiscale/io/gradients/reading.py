@@ -1,22 +1,21 @@
 """Finding a series' gradient table, and turning it into world axes."""
 
-import os
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
-from dkiscale.base.errors import InputError, warn
-from dkiscale.base.problems import Problems
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.progress import notice
 from dkiscale.base.types import Array
 from dkiscale.dataset.gradients import checked_scheme, name_volumes
-from dkiscale.io.scan.inheritance import inherited, nearest
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import image_stem
-from dkiscale.io.scan.files import Reading, SeriesFiles
 from dkiscale.io.gradients.formats import WrittenTable, read_bvals, read_fsl_pair, read_grad
+from dkiscale.io.scan.files import SeriesFiles
+from dkiscale.io.scan.inheritance import inherited, nearest
 from dkiscale.math.scheme import BASELINE_B, Scheme
+from dkiscale.options.option import Options
 
 # Echo times closer than this, in seconds, count as one.
 ECHO_TOLERANCE = 1.001e-3
@@ -26,7 +25,7 @@ GRAD_EXTENSIONS = ("b", "bmtxt")
 _GRAD_ENDINGS = (".b", ".bmtxt", ".BMTXT", "_matA.dat", "_matT.dat")
 
 
-def _names(image: Path) -> dict[str, list[str]]:
+def _names(image: Location) -> dict[str, list[str]]:
     """By role, the names that a table beside the image may have, the most usual first."""
     stem = image_stem(image)
     own = {
@@ -41,24 +40,26 @@ def _names(image: Path) -> dict[str, list[str]]:
     }
 
 
-def _beside(image: Path, role: str) -> Path | None:
-    return next(filter(os.path.lexists, map(image.with_name, _names(image)[role])), None)
+def _beside(image: Location, role: str) -> Location | None:
+    return next(
+        (file for name in _names(image)[role] if (file := image.with_name(name)).exists()), None
+    )
 
 
-def possible_tables(image: Location, exists: Callable[[Location], bool]) -> list[Location]:
+def possible_tables(image: Location) -> list[Location]:
     """Every file that `find_tables` could choose for this image."""
     found = {
-        role: [path for name in names if exists(path := image.parent / name)]
-        for role, names in _names(Path(image.name)).items()
+        role: [path for name in names if (path := image.with_name(name)).exists()]
+        for role, names in _names(image).items()
     }
     tables = [path for paths in found.values() for path in paths]
     if not found["grad"] and not (found["bval"] and found["bvec"]):
         for extension in ("bval", "bvec", *GRAD_EXTENSIONS):
-            tables += [path for path in inherited(image, extension, exists) if path not in tables]
+            tables += [path for path in inherited(image, extension) if path not in tables]
     return tables
 
 
-def _own_bvec(image: Path, shared: Path | None) -> Path | None:
+def _own_bvec(image: Location, shared: Location | None) -> Location | None:
     plain = _beside(image, "bvec") or shared
     rotated = _beside(image, "rotated")
     if plain and rotated:
@@ -71,7 +72,7 @@ def _own_bvec(image: Path, shared: Path | None) -> Path | None:
     return plain or rotated
 
 
-def find_tables(files: SeriesFiles, volumes: int | None) -> dict[str, Path]:
+def find_tables(files: SeriesFiles, volumes: int | None) -> dict[str, Location]:
     """The table's files by role: `grad`, or those of `bval` and `bvec` that there are."""
     image = files.dwi
     if files.grad:
@@ -108,7 +109,7 @@ def find_tables(files: SeriesFiles, volumes: int | None) -> dict[str, Path]:
     return {role: path for role, path in found.items() if path}
 
 
-def read_tables(image: Path, paths: dict[str, Path], volumes: int | None) -> WrittenTable:
+def read_tables(image: Location, paths: dict[str, Location], volumes: int | None) -> WrittenTable:
     """`volumes` is None if the image could not be read; then the table is not compared with it."""
     if "grad" in paths:
         table = read_grad(paths["grad"], volumes)
@@ -124,7 +125,7 @@ def read_tables(image: Path, paths: dict[str, Path], volumes: int | None) -> Wri
             f"there is no {' or '.join(f'{image_stem(image)}.{r}' for r in missing)} beside it.",
             f"Give {' and '.join(f'--{r}' for r in missing)}, or a table with --grad.",
         )
-    problems = Problems()
+    problems = Findings()
     counts = {"bval": (len(table.bvals), "b-values"), "bvec": (len(table.vectors), "vectors")}
     expected = f"{image} has {volumes} volume{'s' * (volumes != 1)}"
     if volumes is None:
@@ -194,10 +195,10 @@ def _refuse_other_encodings(table: WrittenTable, used: Array, source: str) -> No
 
 def world_scheme(
     table: WrittenTable,
-    paths: dict[str, Path],
+    paths: dict[str, Location],
     affine: Array,
-    reading: Reading,
-    warnings: list[str],
+    reading: Options,
+    findings: Findings,
     ignored: Collection[int] = (),
 ) -> Scheme:
     """The table in s/mm^2 and world axes. The entries of `ignored` volumes may be nonsense."""
@@ -214,8 +215,7 @@ def world_scheme(
     )
     zeroed = np.flatnonzero(used & (table.bvals > BASELINE_B) & (scheme.bvals == 0))
     if len(zeroed):
-        warn(
-            warnings,
+        findings.warn(
             "zero-vector-baseline",
             b_source,
             f"scaling by a zero vector makes a baseline of {name_volumes(zeroed)}.",
@@ -223,8 +223,7 @@ def world_scheme(
         )
     frame = reading.grad_frame or table.frame
     if frame is None:
-        warn(
-            warnings,
+        findings.warn(
             "assumed-axes",
             b_source,
             f"a {table.kind} table does not say which axes its vectors are in, so they are taken "
@@ -232,8 +231,7 @@ def world_scheme(
             "Say which with --grad-frame image, voxel or world.",
         )
     elif table.kind == "TORTOISE" and not reading.grad_frame and np.linalg.det(affine[:3, :3]) > 0:
-        warn(
-            warnings,
+        findings.warn(
             "assumed-axes",
             b_source,
             "its b-matrices are taken to follow the voxel axes, but TORTOISE imports FSL's vectors "
@@ -250,8 +248,8 @@ def write_fsl(scheme: Scheme, affine: Array, bval: Path, bvec: Path) -> None:
 
 
 def read_scheme(
-    paths: dict[str, Path], affine: Array, reading: Reading, warnings: list[str]
+    paths: dict[str, Location], affine: Array, reading: Options, findings: Findings
 ) -> Scheme:
     """A table that has no image. `paths` holds `grad`, or `bval` and `bvec`."""
     table = read_tables(next(iter(paths.values())), paths, None)
-    return world_scheme(table, paths, affine, reading, warnings)
+    return world_scheme(table, paths, affine, reading, findings)

@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -16,12 +15,13 @@ from isal import igzip
 from isal.isal_zlib import error as IsalError
 from nibabel.spatialimages import HeaderDataError
 
-from dkiscale.base.errors import InputError, warn
-from dkiscale.base.reading import MOST_AXIS_VOXELS, MOST_VOLUMES, MOST_VOXELS
-from dkiscale.base.sizes import format_size
+from dkiscale.base.errors import Findings, InputError
+from dkiscale.base.words import format_size
 from dkiscale.dataset.grid import Grid, Turn, affine_problem
-from dkiscale.io.nifti.other_formats import not_nifti, refuse_dicom_folder
+from dkiscale.io.files.location import Location, Status
 from dkiscale.io.files.paths import readable_file
+from dkiscale.io.nifti.other_formats import not_nifti, refuse_dicom_folder
+from dkiscale.options.reading import MOST_AXIS_VOXELS, MOST_VOLUMES, MOST_VOXELS
 
 GZIP_MAGIC = b"\x1f\x8b\x08"
 _HEADERS: dict[int, Any] = {348: nib.Nifti1Header, 540: nib.Nifti2Header}
@@ -37,14 +37,14 @@ _LEAST_VOXEL_MM, _MOST_VOXEL_MM = 0.009, 15
 class NiftiImage:
     """A NIfTI file whose header has been read. Reading it applies `turn`, which gives `grid`."""
 
-    path: Path
+    path: Location
     grid: Grid
     volumes: int
     dtype: np.dtype[Any]
     offset: int
     slope: float
     intercept: float
-    data_path: Path  # differs from `path` in a .hdr and .img pair
+    data_path: Location  # differs from `path` in a .hdr and .img pair
     gzipped: bool
     turn: Turn | None = None
     converted: bool = False  # whether the header has lengths in another unit than `grid`
@@ -55,19 +55,19 @@ class NiftiImage:
         return self.offset + math.prod(self.grid.shape) * self.volumes * self.dtype.itemsize
 
 
-def damaged(path: Path, cause: str) -> InputError:
+def damaged(path: Location, cause: str) -> InputError:
     return InputError(
         "damaged-file", path, f"the file is cut short or damaged ({cause}).", "Copy it again."
     )
 
 
-def is_gzipped(path: Path) -> bool:
-    with readable_file(path).open("rb") as file:
+def is_gzipped(path: Location) -> bool:
+    with readable_file(path).open() as file:
         return file.read(len(GZIP_MAGIC)) == GZIP_MAGIC
 
 
 @contextmanager
-def inflated(file: Any, path: Path, gzipped: bool) -> Iterator[io.BufferedIOBase]:
+def inflated(file: Any, path: Location, gzipped: bool) -> Iterator[io.BufferedIOBase]:
     if not gzipped:
         yield file
         return
@@ -78,20 +78,20 @@ def inflated(file: Any, path: Path, gzipped: bool) -> Iterator[io.BufferedIOBase
         raise damaged(path, str(error)) from error
 
 
-def _partner(path: Path, own: str, other: str) -> Path | None:
+def _partner(path: Location, own: str, other: str) -> Location | None:
     """The other half of a .hdr and .img pair."""
     match = re.fullmatch(rf"(.*)\.{own}(\.gz)?", path.name, re.IGNORECASE)
     endings = (other, f"{other}.gz", other.upper()) if match else ()
     names = (path.with_name(f"{match[1]}.{ending}") for ending in endings if match)
-    return next(filter(os.path.lexists, names), None)
+    return next((name for name in names if name.exists()), None)
 
 
-def read_header(path: Path) -> Any:
+def read_header(path: Location) -> Any:
     """The nibabel header, unchecked. The file is judged by its content, whatever its name."""
-    if os.path.isdir(path):
+    if path.local and os.path.isdir(path.local):
         refuse_dicom_folder(path)
     gzipped = is_gzipped(path)
-    with path.open("rb") as file, inflated(file, path, gzipped) as stream:
+    with path.open() as file, inflated(file, path, gzipped) as stream:
         start = stream.read(_START_BYTES)
     for order, symbol in (("little", "<"), ("big", ">")):
         size = int.from_bytes(start[:4], order)  # type: ignore[arg-type]
@@ -102,7 +102,7 @@ def read_header(path: Path) -> Any:
     raise not_nifti(path, start)
 
 
-def read_description(path: Path) -> str:
+def read_description(path: Location) -> str:
     return str(read_header(path)["descrip"].item().decode("ascii", "replace"))
 
 
@@ -130,7 +130,7 @@ def _disagree(sform: Grid, qform: Grid) -> bool:
     return not Grid(sform.shape, nearest.get_qform()).matches(qform)
 
 
-def _grid(header: Any, shape: tuple[int, ...], path: Path, warnings: list[str]) -> Grid:
+def _grid(header: Any, shape: tuple[int, ...], path: Location, findings: Findings) -> Grid:
     forms = _forms(header) or {"voxel size": header.get_base_affine()}
     faults = {name: affine_problem(affine) for name, affine in forms.items()}
     sound = [name for name in forms if not faults[name]]
@@ -142,17 +142,15 @@ def _grid(header: Any, shape: tuple[int, ...], path: Path, warnings: list[str]) 
     used = sound[0]
     grid = Grid(shape, forms[used], 0 if used == "voxel size" else int(header[f"{used}_code"]))
     if wrong:
-        warn(warnings, "bad-affine", path, f"{wrong}, so its {used} is used.")
+        findings.warn("bad-affine", path, f"{wrong}, so its {used} is used.")
     elif used == "voxel size":
-        warn(
-            warnings,
+        findings.warn(
             "no-orientation",
             path,
             f"neither sform nor qform is set, so its orientation is a guess: {grid}.",
         )
     elif len(sound) == 2 and _disagree(grid, qform := Grid(shape, forms["qform"])):
-        warn(
-            warnings,
+        findings.warn(
             "affines-disagree",
             path,
             f"its sform and qform disagree, and the sform is used.\n  sform: {grid}\n  qform: "
@@ -161,7 +159,7 @@ def _grid(header: Any, shape: tuple[int, ...], path: Path, warnings: list[str]) 
     return grid
 
 
-def _mm_per_unit(header: Any, grid: Grid, path: Path, warnings: list[str]) -> float:
+def _mm_per_unit(header: Any, grid: Grid, path: Location, findings: Findings) -> float:
     """The header is believed, unless its voxels are of a possible size only in mm."""
     unit, factor = _OTHER_LENGTH_UNITS.get(int(header["xyzt_units"]) & 7, ("mm", 1.0))
     if factor == 1:
@@ -170,13 +168,13 @@ def _mm_per_unit(header: Any, grid: Grid, path: Path, warnings: list[str]) -> fl
     as_stated, as_mm = (_LEAST_VOXEL_MM <= mm <= _MOST_VOXEL_MM for mm in (side * factor, side))
     if as_mm and not as_stated:
         cause = f"its header gives voxels of {side:.4g} {unit}, so its lengths are taken as mm."
-        warn(warnings, "false-length-unit", path, cause)
+        findings.warn("false-length-unit", path, cause)
         return 1.0
-    warn(warnings, "length-unit", path, f"its lengths are in {unit}, and are converted to mm.")
+    findings.warn("length-unit", path, f"its lengths are in {unit}, and are converted to mm.")
     return factor
 
 
-def _shape(header: Any, path: Path) -> tuple[tuple[int, ...], int]:
+def _shape(header: Any, path: Location) -> tuple[tuple[int, ...], int]:
     """The spatial shape and the number of volumes, which may lie along any later axis."""
     rank, *sizes = map(int, header["dim"])
     shape = (*sizes[:rank], 1, 1, 1)
@@ -203,7 +201,7 @@ def _shape(header: Any, path: Path) -> tuple[tuple[int, ...], int]:
     return space, volumes
 
 
-def _dtype(header: Any, path: Path) -> np.dtype[Any]:
+def _dtype(header: Any, path: Location) -> np.dtype[Any]:
     try:
         dtype: np.dtype[Any] = header.get_data_dtype()
     except KeyError:
@@ -227,7 +225,7 @@ def _scaling(header: Any) -> tuple[float, float]:
 
 
 def _check_size(image: NiftiImage) -> None:
-    size = image.data_path.stat().st_size
+    size = (image.data_path.stat() or Status(0, 0)).size
     if image.end > size * (_DEFLATE_BEST_RATIO if image.gzipped else 1):
         cause = (
             f"its header claims {format_size(image.end)}, more than a file of {size:,} bytes "
@@ -236,7 +234,7 @@ def _check_size(image: NiftiImage) -> None:
         raise damaged(image.data_path, cause)
 
 
-def open_image(path: Path, warnings: list[str]) -> NiftiImage:
+def open_image(path: Location, findings: Findings) -> NiftiImage:
     header_path = _partner(path, "img", "hdr") or path
     header = read_header(header_path)
     data_path, least_offset = header_path, header.single_vox_offset
@@ -244,14 +242,14 @@ def open_image(path: Path, warnings: list[str]) -> NiftiImage:
         partner = path if header_path != path else _partner(path, "hdr", "img")
         if partner is None:
             raise InputError(
-                "missing-file", path, "a header whose .img file is missing.", "Put it beside this."
+                "no-such-file", path, "a header whose .img file is missing.", "Put it beside this."
             )
         data_path, least_offset = partner, 0
     with np.errstate(all="ignore"):
         space, volumes = _shape(header, path)
         dtype = _dtype(header, path)
-        grid = _grid(header, space, path, warnings)
-        factor = _mm_per_unit(header, grid, path, warnings)
+        grid = _grid(header, space, path, findings)
+        factor = _mm_per_unit(header, grid, path, findings)
         offset, scaling = float(header["vox_offset"]), _scaling(header)
     if not 0 <= offset < 2**53:
         raise damaged(path, f"its header puts the data at byte {offset:g}")

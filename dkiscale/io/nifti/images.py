@@ -3,15 +3,16 @@
 import math
 import shlex
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from dkiscale.base.errors import InputError
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
-from dkiscale.io.nifti.voxels import NiftiImage, open_image, stream_voxels
+from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import is_nifti_name
+from dkiscale.io.nifti.header import NiftiImage, open_image
+from dkiscale.io.nifti.voxels import stream_voxels
 
 
 def onto_grid(image: NiftiImage, grid: Grid) -> NiftiImage | None:
@@ -25,18 +26,22 @@ def onto_grid(image: NiftiImage, grid: Grid) -> NiftiImage | None:
 
 
 def both_grids(image: NiftiImage, grid: Grid, scan: str) -> str:
-    return f"\n  {image.path.name}: {image.grid}\n  {Path(scan).name}: {grid}\n"
+    return f"\n  {image.path.name}: {image.grid}\n  {scan.rpartition('/')[2]}: {grid}\n"
 
 
 def open_companion(
-    path: Path, warnings: list[str], option: str, volumes: int, on: tuple[Grid, str] | None = None
+    path: Location,
+    findings: Findings,
+    option: str,
+    volumes: int,
+    on: tuple[Grid, str] | None = None,
 ) -> NiftiImage:
     """The header of the image given with `option`. `on` is a grid to match, and its file.
 
     A single volume may be stored with its axes in another order or direction. Several may not,
     since they may be components along those axes.
     """
-    image = open_image(path, warnings)
+    image = open_image(path, findings)
     grids = both_grids(image, *on) if on else ""
     if image.volumes != volumes:
         raise InputError(
@@ -72,11 +77,15 @@ def open_companion(
 
 
 def read_image(
-    path: Path, warnings: list[str], option: str, volumes: int, on: tuple[Grid, str] | None = None
+    path: Location,
+    findings: Findings,
+    option: str,
+    volumes: int,
+    on: tuple[Grid, str] | None = None,
 ) -> tuple[Array, Grid]:
     """An (i, j, k, volume) float32 array, and its grid."""
-    image = open_companion(path, warnings, option, volumes, on)
+    image = open_companion(path, findings, option, volumes, on)
     shape = (*image.grid.shape, volumes)
-    with stream_voxels(image, warnings) as stream:
+    with stream_voxels(image, findings) as stream:
         values = np.require(stream.read(math.prod(shape)), requirements="W")
     return values.reshape(shape, order="F"), image.grid

@@ -1,26 +1,26 @@
 """Masks."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 
-from dkiscale.base.errors import InputError
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
 from dkiscale.dataset.masks import THRESHOLD, has_fractions, inside, warn_of_fractions
+from dkiscale.io.files.location import Location
 from dkiscale.io.nifti.images import both_grids, open_companion
 from dkiscale.io.nifti.voxels import stream_voxels
 
 _PIECE_VOXELS = 1 << 16
 
 
-def read_mask(path: Path, grid: Grid, scan: str, warnings: list[str]) -> Array:
+def read_mask(path: Location, grid: Grid, scan: str, findings: Findings) -> Array:
     """An (i, j, k) Boolean mask, which must lie on the scan's grid."""
-    image = open_companion(path, warnings, "--mask", 1, on=(grid, scan))
+    image = open_companion(path, findings, "--mask", 1, on=(grid, scan))
     mask = np.empty(math.prod(grid.shape), bool)
     fractional = False
-    with stream_voxels(image, warnings) as stream:
+    with stream_voxels(image, findings) as stream:
         for start in range(0, len(mask), _PIECE_VOXELS):
             values = stream.read(min(_PIECE_VOXELS, len(mask) - start))
             mask[start : start + len(values)] = inside(values)
@@ -33,5 +33,5 @@ def read_mask(path: Path, grid: Grid, scan: str, warnings: list[str]) -> Array:
             "Give another, or --mask auto, or leave out --mask.",
         )
     if fractional:
-        warn_of_fractions(str(path), warnings)
+        warn_of_fractions(str(path), findings)
     return mask.reshape(grid.shape, order="F")

@@ -7,6 +7,7 @@ import shlex
 from pathlib import Path
 
 from dkiscale.base.errors import InputError
+from dkiscale.io.files.location import Location
 
 _ARCHIVES = {
     b"PK\x03\x04": "a zip archive",
@@ -23,11 +24,11 @@ def _is_dicom(start: bytes) -> bool:
     return start[128:132] == b"DICM" or (start[:2] in (b"\2\0", b"\x08\0") and start[3:4] == b"\0")
 
 
-def _dcm2niix(path: Path) -> str:
+def _dcm2niix(path: Location) -> str:
     return f"Convert it: dcm2niix -z y -o . {shlex.quote(str(path))}"
 
 
-def not_nifti(path: Path, start: bytes) -> InputError:
+def not_nifti(path: Location, start: bytes) -> InputError:
     """The refusal of a file that, once inflated, begins with these bytes."""
     quoted = shlex.quote(str(path))
     cause, remedy = "not a NIfTI image", "Give a .nii or .nii.gz file."
@@ -65,9 +66,9 @@ def not_nifti(path: Path, start: bytes) -> InputError:
     return InputError("not-nifti", path, f"{cause}.", remedy)
 
 
-def refuse_dicom_folder(folder: Path) -> None:
+def refuse_dicom_folder(folder: Location) -> None:
     """Raise if the first files below `folder` include DICOM."""
-    paths = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+    paths = (Path(parent, name) for parent, _, names in os.walk(str(folder)) for name in names)
     for path in itertools.islice(paths, _FILES_TO_TRY):
         if os.path.isfile(path) and os.access(path, os.R_OK):
             with path.open("rb") as file:

@@ -3,32 +3,25 @@
 import math
 import shutil
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import nibabel as nib
 import numpy as np
-import xarray as xr
 from isal import igzip
 
-from dkiscale.base.errors import InputError
-from dkiscale.base.progress import progress_bar
-from dkiscale.base.types import Array, PathLike
+from dkiscale.base.blas import thread_count
+from dkiscale.base.progress import advance, progress_bar
+from dkiscale.base.types import Array
 from dkiscale.base.version import VERSION
-from dkiscale.dataset.compute import thread_count
-from dkiscale.dataset.grid import Grid, grid_of, restore_space
-from dkiscale.dataset.known_maps import MAPS
-from dkiscale.dataset.variables import is_image, variable_for
-from dkiscale.checks.fitted import require_fitted
-from dkiscale.io.files.paths import disk_path
-from dkiscale.io.publish import SIGNATURE, staged_output
-from dkiscale.io.files.scratch import scratch_folder
-from dkiscale.io.storage import Folder, Storage
+from dkiscale.dataset.grid import Grid
+from dkiscale.io.files.location import Location
 from dkiscale.io.store.arrays import read_chunk
 from dkiscale.io.store.format import Manifest
-from dkiscale.pipeline.store_writer import write_dataset
+from dkiscale.io.store.stored import StoredScan
 
 # Attributes of a variable that go into its header: text, and the arguments of `set_intent`.
 DESCRIPTION, INTENT = "nifti_description", "nifti_intent"
@@ -36,13 +29,6 @@ DESCRIPTION, INTENT = "nifti_description", "nifti_intent"
 _NIFTI1_LONGEST_AXIS = 32767
 _ALIGNED_SPACE = 2
 _IN_MEMORY_BYTES = 16 * 2**20
-
-
-def file_name(variable: str) -> str:
-    """The NIfTI file of a variable."""
-    hyphenated = variable.replace("_", "-")
-    stem = "flags" if variable == "fit_flags" else hyphenated if hyphenated in MAPS else variable
-    return f"{stem}.nii.gz"
 
 
 def _header(
@@ -61,7 +47,7 @@ def _header(
     header.set_sform(grid.affine, code or (0 if _is_implied(header, grid) else _ALIGNED_SPACE))
     header.set_xyzt_units("mm")
     header.set_slope_inter(1, 0)
-    header["descrip"] = f"{SIGNATURE} {VERSION} {attrs.get(DESCRIPTION, name)}".encode()[:79]
+    header["descrip"] = f"dkiscale {VERSION} {attrs.get(DESCRIPTION, name)}".encode()[:79]
     if INTENT in attrs:
         header.set_intent(*attrs[INTENT])
     return header
@@ -84,28 +70,29 @@ def _place(raw: IO[bytes], block: Array, region: tuple[slice, ...], shape: tuple
         raw.write(block[(..., *place)].tobytes(order="F"))
 
 
-def _nifti_dtype(storage: Storage, manifest: Manifest, name: str) -> np.dtype[Any]:
+def _nifti_dtype(store: Location, manifest: Manifest, name: str) -> np.dtype[Any]:
     """NIfTI has no Booleans, and many tools read no int64, so that is kept only where needed."""
     array, checksums = manifest.arrays[name], manifest.checksums[name]
     if array.dtype == "int64":
-        blocks = (read_chunk(storage, array, index, checksums[index]) for index in array.indices())
+        blocks = (read_chunk(store, array, index, checksums[index]) for index in array.indices())
         if all(np.array_equal(block, block.astype(np.int32)) for block in blocks):
             return np.dtype("int32")
     return np.dtype("uint8" if array.dtype == "bool" else array.dtype)
 
 
-def export_image(storage: Storage, manifest: Manifest, name: str, grid: Grid, path: Path) -> None:
+def _export_image(scan: StoredScan, name: str, path: Path) -> None:
     """Copy one image of a store to a NIfTI file. Outside the mask, no value becomes 0."""
+    store, manifest, grid = scan.place, scan.manifest, scan.grid
     array, mask = manifest.arrays[name], manifest.arrays.get("mask")
-    dtype = _nifti_dtype(storage, manifest, name)
+    dtype = _nifti_dtype(store, manifest, name)
     small = math.prod(array.shape) * dtype.itemsize <= _IN_MEMORY_BYTES
     with tempfile.SpooledTemporaryFile(dir=str(path.parent)) as raw:
         if not small:
             raw.rollover()
         for index in array.indices():
-            block = read_chunk(storage, array, index, manifest.checksums[name][index])
+            block = read_chunk(store, array, index, manifest.checksums[name][index])
             if mask is not None and dtype.kind == "f":
-                inside = read_chunk(storage, mask, index[:3], manifest.checksums["mask"][index[:3]])
+                inside = read_chunk(store, mask, index[:3], manifest.checksums["mask"][index[:3]])
                 block = np.where((inside.T > 0) | (block.T == block.T), block.T, 0).T
             _place(
                 raw,
@@ -121,62 +108,9 @@ def export_image(storage: Storage, manifest: Manifest, name: str, grid: Grid, pa
                 shutil.copyfileobj(raw, stream, 1 << 20)
 
 
-def export_images(
-    storage: Storage, manifest: Manifest, grid: Grid, paths: Mapping[str, Path]
-) -> None:
-    """`export_image` for each variable in `paths`, on this process's threads."""
+def export_images(scan: StoredScan, paths: Mapping[str, Path]) -> None:
+    """Write each variable in `paths`, on this process's threads."""
     with ThreadPoolExecutor(thread_count()) as pool, progress_bar("Writing", len(paths)) as bar:
-        for _ in pool.map(lambda n: export_image(storage, manifest, n, grid, paths[n]), paths):
+        for _ in pool.map(partial(_export_image, scan), paths, paths.values()):
             bar.update()
-
-
-def write_images(dataset: xr.Dataset, paths: Mapping[str, Path], scratch: Path) -> None:
-    """Compute some variables, in one pass, into NIfTI files at the given paths."""
-    names = dict.fromkeys([*paths, *["mask"] * ("mask" in dataset)])
-    with scratch_folder(scratch) as folder:
-        manifest = write_dataset(dataset[list(names)], Folder(folder))
-        require_fitted(Folder(folder), manifest, empty_mask_ok=True)
-        export_images(Folder(folder), manifest, grid_of(dataset), paths)
-
-
-def write_nifti(
-    dataset: xr.Dataset,
-    folder: PathLike,
-    variables: str | Iterable[str] | None = None,
-    *,
-    overwrite: bool = False,
-) -> list[Path]:
-    """Compute images, on the current Dask client if any, into `folder/<name>.nii.gz`.
-
-    A voxel with no value is 0 outside the mask and NaN inside it.
-
-    Args:
-        dataset: Any Dataset made by dkiscale.
-        folder: Where the files go. They appear only once all are complete.
-        variables: Which images to write. By default the maps and the flags.
-        overwrite: Replace files that dkiscale wrote there.
-
-    Returns:
-        The files written.
-    """
-    dataset = restore_space(dataset)
-    images = [str(name) for name in dataset.data_vars if is_image(dataset[name])]
-    if variables is None:
-        usual = {"fit_flags", *(entry.variable for entry in MAPS.values())}
-        names = [name for name in images if name in usual] or images
-    else:
-        asked = [variables] if isinstance(variables, str) else variables
-        names = list(dict.fromkeys(variable_for(name, images) for name in asked))
-    for name in names:
-        if name not in images:
-            raise InputError(
-                "unknown-variable",
-                "",
-                f"The Dataset has no image {name!r}.",
-                f"It has: {', '.join(images)}.",
-            )
-    files = [file_name(name) for name in names]
-    folder = disk_path(folder)
-    with staged_output(folder.resolve(), files, overwrite) as stage:
-        write_images(dataset, {name: stage / file_name(name) for name in names}, stage)
-    return [folder / file for file in files]
+            advance()

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dkiscale.base.errors import InputError
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
 from dkiscale.dataset.named_axes import arranged, has_grid
+from dkiscale.io.files.paths import on_disk
 from dkiscale.io.nifti.images import read_image
-from dkiscale.io.files.paths import disk_path
 
 
 def _values(region: Any, grid: Grid, option: str, scan: str) -> Array:
     if isinstance(region, str | os.PathLike):
-        return read_image(disk_path(region), [], option, 1, on=(grid, scan))[0][..., 0]
+        return read_image(on_disk(region), Findings(), option, 1, on=(grid, scan))[0][..., 0]
     like = xr.Dataset(coords=grid.coordinates() if has_grid(region) else {})
     values = np.asarray(arranged(region, option, like))
     if values.shape != grid.shape or values.dtype.kind not in "biuf":
         raise InputError(
-            "wrong-argument",
+            "bad-argument",
             "",
             f"The region for {option} holds {values.dtype} in the shape {values.shape}.",
             f"Give a NIfTI file, or an array of numbers on the tensors' grid, {grid.shape}.",

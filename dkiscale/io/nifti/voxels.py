@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from dkiscale.base.errors import warn
-from dkiscale.base.sizes import format_size
+from dkiscale.base.errors import Findings
 from dkiscale.base.types import Array
-from dkiscale.io.scan.checksum import SummedFile, gzip_checksum
-from dkiscale.io.nifti.header import NiftiImage as NiftiImage
-from dkiscale.io.nifti.header import damaged, inflated
-from dkiscale.io.nifti.header import open_image as open_image
-from dkiscale.io.nifti.header import read_header as read_header
+from dkiscale.base.words import format_size
+from dkiscale.io.files.checksum import SummedFile
+from dkiscale.io.nifti.checksum import gzip_checksum
+from dkiscale.io.nifti.header import NiftiImage, damaged, inflated
 
 _PIECE_BYTES = 1 << 20
 # Some writers pad a file to a whole block.
@@ -74,13 +72,13 @@ def skip(stream: Any, count: int) -> int:
 
 
 @contextmanager
-def stream_voxels(image: NiftiImage, warnings: list[str] | None = None) -> Iterator[VoxelStream]:
+def stream_voxels(image: NiftiImage, findings: Findings | None = None) -> Iterator[VoxelStream]:
     """On leaving, the rest of the file is read: only its end holds gzip's checksum.
 
-    Give `warnings` when every voxel will be read, to learn of data beyond the last.
+    Give `findings` when every voxel will be read, to learn of data beyond the last.
     """
     known = gzip_checksum(image)
-    with image.data_path.open("rb") as file:
+    with image.data_path.open() as file:
         summed = SummedFile(file)
         with inflated(file if known else summed, image.data_path, image.gzipped) as stream:
             skip(stream, image.offset)
@@ -91,9 +89,8 @@ def stream_voxels(image: NiftiImage, warnings: list[str] | None = None) -> Itera
         if excess == most:
             raise damaged(image.data_path, "it holds far more than its header describes")
         voxels.checksum = known or summed.finish()
-    if excess > _PADDING_BYTES and warnings is not None:
-        warn(
-            warnings,
+    if excess > _PADDING_BYTES and findings is not None:
+        findings.warn(
             "excess-data",
             image.data_path,
             f"{format_size(excess)} follow the last voxel, and are ignored.",
@@ -104,6 +101,6 @@ def stream_voxels(image: NiftiImage, warnings: list[str] | None = None) -> Itera
 def verify_length(image: NiftiImage) -> None:
     """Refuse a gzipped image that is cut short. A whole one seldom needs inflating to tell."""
     if image.gzipped and not gzip_checksum(image):
-        with image.data_path.open("rb") as file, inflated(file, image.data_path, True) as stream:
+        with image.data_path.open() as file, inflated(file, image.data_path, True) as stream:
             if skip(stream, image.end + _PIECE_BYTES) < image.end:
                 raise damaged(image.data_path, "it ends before its last voxel")

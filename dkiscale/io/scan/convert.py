@@ -10,22 +10,24 @@ from typing import NamedTuple
 import google_crc32c
 import numpy as np
 
+from dkiscale.base.errors import Findings
 from dkiscale.base.progress import progress_bar
 from dkiscale.base.types import Array
+from dkiscale.dataset.chunking import sample_positions
 from dkiscale.dataset.grid import SPACE
-from dkiscale.checks.sample import Sample, sample_positions
 from dkiscale.dataset.variables import VARIABLES
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.nifti.voxels import VoxelStream, stream_voxels
 from dkiscale.io.scan.inspection import CheckedScan
 from dkiscale.io.scan.masked_chunks import ONLY_CHUNK, masked_array
-from dkiscale.io.nifti.voxels import VoxelStream, stream_voxels
-from dkiscale.io.storage import Folder
 from dkiscale.io.store.arrays import StoredArray, read_chunk, write_chunk
 from dkiscale.io.store.format import Checksums
 
 
 class Converted(NamedTuple):
     checksums: Checksums
-    sample: Sample
+    sample: Array  # (volume, voxel), at `sample_positions`
+    blank: Array  # (volume,): the whole volume is zero or NaN
     file_checksums: list[str]  # of each series' image
 
 
@@ -61,7 +63,7 @@ def stored_bytes(array: StoredArray) -> int:
 class _ChunkWriter:
     """Appends volumes to the chunks, and keeps what the checks on the signal need."""
 
-    def __init__(self, array: StoredArray, folder: Folder, mask: Array | None) -> None:
+    def __init__(self, array: StoredArray, folder: OnDisk, mask: Array | None) -> None:
         positions = sample_positions(array.shape)
         self.folder, self.pieces, start = folder, [], 0
         for index in sorted(array.indices(), key=lambda index: index[::-1]):
@@ -86,7 +88,7 @@ class _ChunkWriter:
             kept = values[piece.inside]
             checksum = google_crc32c.extend(self.checksums[piece.chunk], kept)
             self.checksums[piece.chunk] = google_crc32c.extend(checksum, piece.padding)
-            self.folder.write(piece.key, kept, piece.padding, mode="ab")
+            (self.folder / piece.key).write_chunk(kept, piece.padding, append=True)
             self.observe(values, piece, volume)
 
     def observe(self, values: Array, piece: _Piece, volume: int) -> None:
@@ -97,12 +99,12 @@ class _ChunkWriter:
     def finish(self) -> Checksums:
         for piece in self.pieces:
             checksum = self.checksums[piece.chunk].to_bytes(4, "little")
-            self.folder.write(piece.key, checksum, mode="ab")
+            (self.folder / piece.key).write_chunk(checksum, append=True)
         return self.checksums
 
 
 def convert_signal(
-    scan: CheckedScan, array: StoredArray, folder: Folder, warnings: list[str], mask: Array | None
+    scan: CheckedScan, array: StoredArray, folder: OnDisk, findings: Findings, mask: Array | None
 ) -> Converted:
     """Write the kept volumes of every series into the chunks of `array`, or their masked parts."""
     writer, file_checksums = _ChunkWriter(array, folder, mask), []
@@ -110,7 +112,7 @@ def convert_signal(
     first = 0
     with progress_bar("Reading", sum(image.volumes for image in scan.images)) as bar:
         for image in scan.images:
-            with stream_voxels(image, warnings) as stream:
+            with stream_voxels(image, findings) as stream:
                 for number in range(first, first + image.volumes):
                     if number in places:
                         writer.append(stream, places[number])
@@ -119,14 +121,13 @@ def convert_signal(
                     bar.update()
             file_checksums.append(stream.checksum)
             first += image.volumes
-    sample = Sample(writer.sample, scan.scheme, writer.blank)
-    return Converted(writer.finish(), sample, file_checksums)
+    return Converted(writer.finish(), writer.sample, writer.blank, file_checksums)
 
 
 def rewrite_chunks(
     checksums: Checksums,
     array: StoredArray,
-    folder: Folder,
+    folder: OnDisk,
     mask: Array | None,
     kept: Array,
     factors: Array,

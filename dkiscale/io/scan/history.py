@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
+from dkiscale.io.files.location import Location
 from dkiscale.io.nifti.header import read_description
 
 _OWN_DESCRIPTION = re.compile(r"dkiscale \S+ dwi\+([a-z+-]+)")
@@ -22,7 +22,7 @@ def described_as(steps: Iterable[str]) -> str:
     return "+".join(["dwi", *dict.fromkeys(steps)])
 
 
-def _clues(image: Path, fields: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _clues(image: Location, fields: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if re.search(r"desc-preproc|eddy[_-]corrected", image.name):
         yield "interpolation", "its name shows"
     for command, step in _COMMANDS.items():
@@ -38,7 +38,7 @@ def _clues(image: Path, fields: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "partial Fourier", "its sidecar shows"
 
 
-def add_history(attrs: dict[str, Any], images: Iterable[tuple[Path, dict[str, Any]]]) -> None:
+def add_history(attrs: dict[str, Any], images: Iterable[tuple[Location, dict[str, Any]]]) -> None:
     """Note in a scan's attributes what was done to its images, each given with its sidecar."""
     for image, fields in images:
         if own := _OWN_DESCRIPTION.match(read_description(image)):

@@ -2,28 +2,23 @@
 
 import itertools
 import json
-import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import TypeVar
 
 from dkiscale.base.errors import InputError
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import image_stem
 
-Place = TypeVar("Place", Path, Location)
 File = TypeVar("File")
 
 _STEM = re.compile(r"sub-[^_]+(_[a-zA-Z0-9]+-[^_]+){0,11}_dwi")
 
 
-def _folders(image: Place) -> list[Place]:
+def _folders(image: Location) -> list[Location]:
     """From the dataset's root down to the image's folder; only the last if it is not in BIDS."""
-    folder = image.parent
-    if isinstance(folder, Path):  # A relative path may start inside the dataset.
-        folder = Path(os.path.abspath(folder))
+    folder = image.parent.absolute()  # A relative path may start inside the dataset.
     above = folder.parent
     subject = above.parent if above.name.startswith("ses-") else above
     if folder.name == "dwi" and subject.name.startswith("sub-"):
@@ -56,17 +51,27 @@ def _general_stems(stem: str) -> list[str]:
     return ["_".join([*subset, "dwi"]) for subset in subsets]
 
 
-def inherited(image: Place, extension: str, exists: Callable[[Place], bool]) -> list[Place]:
+def inherited(image: Location, extension: str) -> list[Location]:
     """The files that apply, from the most general to the image's own."""
-    stem, folders = image_stem(Path(image.name)), _folders(image)
+    stem, folders = image_stem(image), _folders(image)
     in_bids = len(folders) > 1 and _STEM.fullmatch(stem)
     names = [f"{one}.{extension}" for one in (_general_stems(stem) if in_bids else [stem])]
-    paths = (folder / name for folder in (folders if in_bids else [image.parent]) for name in names)
-    return [path for path in paths if exists(path)]
+    found = []
+    for folder in folders if in_bids else [image.parent]:
+        # A server is asked once for each folder. The root may list 50,000 subjects, so there
+        # only the names without a subject are tried, one by one.
+        at_root = in_bids and folder == folders[0]
+        if folder.local is None and not at_root:
+            folder.children()
+        tried = (
+            name for name in names if folder.local or not (at_root and name.startswith("sub-"))
+        )
+        found += [folder / name for name in tried if (folder / name).exists()]
+    return found
 
 
-def nearest(image: Path, extension: str) -> Path | None:
-    found = inherited(image, extension, Path.exists)
+def nearest(image: Location, extension: str) -> Location | None:
+    found = inherited(image, extension)
     candidates = [
         (path, dict(re.findall(r"([^_-]+)-([^_]+)", path.name)))
         for path in found
@@ -75,12 +80,12 @@ def nearest(image: Path, extension: str) -> Path | None:
     return most_specific(candidates, image, f".{extension} file")
 
 
-def description_of(image: Place) -> Place:
+def description_of(image: Location) -> Location:
     """Where the image's dataset would describe itself."""
     return _folders(image)[0] / "dataset_description.json"
 
 
-def made_by_qsiprep(description: Path | Location) -> bool:
+def made_by_qsiprep(description: Location) -> bool:
     """BIDS lists the latest program first; before version 1.4 it named only one."""
     with suppress(OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         fields = json.loads(description.read_bytes())

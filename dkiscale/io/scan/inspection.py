@@ -1,33 +1,29 @@
 """All that can be learnt of a scan, and found wrong with it, before its signal is read."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dkiscale.base.errors import InputError
-from dkiscale.base.problems import Problems
-from dkiscale.base.reading import MOST_VOLUMES
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
-from dkiscale.dataset.gradients import warn_if_poorly_conditioned
 from dkiscale.dataset.grid import Grid
 from dkiscale.dataset.provenance import new_record
 from dkiscale.dataset.selection import kept_volumes
-from dkiscale.io.scan.checksum import describe_input
-from dkiscale.io.scan.history import add_history
+from dkiscale.io.nifti.checksum import describe_file, describe_input
+from dkiscale.io.nifti.header import NiftiImage
 from dkiscale.io.nifti.mask import read_mask
-from dkiscale.io.nifti.voxels import NiftiImage
-from dkiscale.io.files.paths import describe_file
 from dkiscale.io.scan.files import ScanFiles
+from dkiscale.io.scan.history import add_history
 from dkiscale.io.scan.series import Series, joined, joined_sidecar, read_series
 from dkiscale.io.scan.sidecars import kept_fields
 from dkiscale.math.scheme import Scheme
+from dkiscale.options.reading import MOST_VOLUMES
 
 
 @dataclass
 class Inspection:
-    """What could not be read is None, and `problems` says why."""
+    """What could not be read is None, and `findings` says why."""
 
     series: list[Series] = field(default_factory=list)
     grid: Grid | None = None
@@ -35,8 +31,7 @@ class Inspection:
     kept: Array | None = None
     mask: Array | None = None
     table_name: str = ""
-    problems: Problems = field(default_factory=Problems)
-    warnings: list[str] = field(default_factory=list)
+    findings: Findings = field(default_factory=Findings)
 
 
 @dataclass(frozen=True)
@@ -82,35 +77,36 @@ def _join_schemes(found: Inspection, schemes: list[Scheme], files: ScanFiles) ->
             "Join fewer series.",
         )
     exclude = [int(volume) for volume in files.reading.exclude or ()]
-    kept = kept_volumes(Scheme(bvals, directions), exclude, files.reading.max_b, files.images[0])
+    kept = kept_volumes(
+        Scheme(bvals, directions), exclude, files.reading.max_b, str(files.images[0])
+    )
     found.kept, found.scheme = kept, Scheme(bvals[kept], directions[kept])
-    warn_if_poorly_conditioned(found.scheme, found.table_name, found.warnings)
 
 
 def inspect_scan(files: ScanFiles) -> Inspection:
     """Carries on past each problem, to find the others."""
     found = Inspection()
-    problems, warnings = found.problems, found.warnings
+    findings = found.findings
     first_volume, joining = 0, len(files.images) > 1
-    with problems.caught():
+    with findings.caught():
         for named in files.series():
             series = read_series(
-                named, files.reading, first_volume, joining, problems, warnings, files.inherited
+                named, files.reading, first_volume, joining, findings, files.inherited
             )
             first_volume += series.image.volumes if series.image else 0
             found.series.append(series)
-    found.series = joined(found.series, problems)
+    found.series = joined(found.series, findings)
     tables = (one.paths.get("bval") or one.paths.get("grad") for one in found.series)
     found.table_name = " + ".join(dict.fromkeys(str(path) for path in tables if path))
     schemes = [one.scheme for one in found.series if one.scheme]
     if schemes and len(schemes) == len(found.series):
-        with problems.caught():
+        with findings.caught():
             _join_schemes(found, schemes, files)
     if image := next((one.image for one in found.series if one.image), None):
         found.grid = image.grid
-        if files.mask is not None and not files.auto_mask:
-            with problems.caught():
-                found.mask = read_mask(Path(files.mask), image.grid, str(image.path), warnings)
+        if files.mask:
+            with findings.caught():
+                found.mask = read_mask(files.mask, image.grid, str(image.path), findings)
     return found
 
 
@@ -123,18 +119,17 @@ def _inputs(series: list[Series], files: ScanFiles) -> dict[str, Any]:
         header = {"header": one.image.path} if one.image.path != one.image.data_path else {}
         for role, path in {**header, **one.paths}.items():
             inputs[role_of(role, number)] = describe_input(path)
-    if files.mask is not None and not files.auto_mask:
-        inputs["mask"] = describe_input(Path(files.mask))
+    if files.mask:
+        inputs["mask"] = describe_input(files.mask)
     return inputs
 
 
-def check_scan(files: ScanFiles) -> CheckedScan:
+def checked_scan(files: ScanFiles, found: Inspection) -> CheckedScan:
     """Refuses with every problem found."""
-    found = inspect_scan(files)
-    found.problems.refuse()
+    found.findings.refuse()
     assert found.scheme is not None and found.kept is not None
     images = tuple(one.image for one in found.series if one.image)
-    attrs = new_record(_inputs(found.series, files), found.warnings)
+    attrs = new_record(_inputs(found.series, files), found.findings)
     attrs["options"] = files.reading.chosen()
     add_history(attrs, [(one.image.path, one.sidecar) for one in found.series if one.image])
     sidecar = joined_sidecar(found.series)

@@ -1,7 +1,8 @@
 """Temporary chunks that hold only the mask's voxels.
 
 Most of a scan is outside the brain, and writing scratch is dear. So when nothing will read the
-rest, each chunk is kept as its own (voxel, volume) array, and is spread out again when read.
+rest, each chunk is kept as its own (voxel, volume) Zarr array,
+and is spread out again when read.
 """
 
 from dataclasses import dataclass, replace
@@ -11,8 +12,8 @@ import dask.array as da
 import numpy as np
 
 from dkiscale.base.types import Array
-from dkiscale.dataset.bridge import scatter
-from dkiscale.io.storage import Folder
+from dkiscale.dataset.masks import scatter
+from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.store.arrays import StoredArray, read_chunk
 from dkiscale.io.store.format import Checksums
 
@@ -27,7 +28,7 @@ def masked_array(signal: StoredArray, index: tuple[int, ...], voxels: int) -> St
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
-    folder: Folder
+    folder: OnDisk
     signal: StoredArray
     checksums: Checksums
 
@@ -42,7 +43,7 @@ class _Reader:
 
 
 def lazy_masked(
-    folder: Folder, signal: StoredArray, checksums: Checksums, mask: da.Array
+    folder: OnDisk, signal: StoredArray, checksums: Checksums, mask: da.Array
 ) -> da.Array:
     """The signal, with NaN outside the mask."""
     return da.map_blocks(
@@ -52,3 +53,12 @@ def lazy_masked(
         meta=np.empty((0,) * 4, signal.dtype),
         token="read-dwi",
     )
+
+
+def masked_arrays(
+    signal: StoredArray, checksums: Checksums, mask: Array
+) -> dict[str, tuple[StoredArray, Checksums]]:
+    """The arrays that were written for the signal's chunks, for the store's metadata."""
+    counts = {index: int(mask[signal.region(index)[:3]].sum()) for index in checksums}
+    arrays = {index: masked_array(signal, index, n) for index, n in counts.items() if n}
+    return {array.name: (array, {ONLY_CHUNK: checksums[i]}) for i, array in arrays.items()}

@@ -1,16 +1,15 @@
 """The series of a scan: each image with its table, and whether they may be joined."""
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dkiscale.base.errors import InputError, warn
-from dkiscale.base.problems import Problems
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.dataset.grid import Grid
+from dkiscale.io.files.location import Location
+from dkiscale.io.gradients.axes import settle_axes
 from dkiscale.io.gradients.reading import (
     ECHO_TOLERANCE,
     find_tables,
@@ -18,12 +17,12 @@ from dkiscale.io.gradients.reading import (
     used_volumes,
     world_scheme,
 )
+from dkiscale.io.nifti.header import NiftiImage, open_image
 from dkiscale.io.nifti.images import both_grids, onto_grid
-from dkiscale.io.nifti.voxels import NiftiImage, open_image
-from dkiscale.io.scan.files import Reading, SeriesFiles
+from dkiscale.io.scan.files import SeriesFiles
 from dkiscale.io.scan.sidecars import read_sidecar, shared_fields, turned
-from dkiscale.io.gradients.axes import settle_axes
 from dkiscale.math.scheme import Scheme
+from dkiscale.options.option import Options
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Series:
 
     image: NiftiImage | None
     scheme: Scheme | None
-    paths: dict[str, Path]  # the text files used, by role
+    paths: dict[str, Location]  # the text files used, by role
     table_kind: str | None
     echo_time: float | None  # seconds
     sidecar: dict[str, Any] = field(default_factory=dict)
@@ -40,32 +39,32 @@ class Series:
 
 def read_series(
     files: SeriesFiles,
-    reading: Reading,
+    reading: Options,
     first_volume: int,
     joining: bool,
-    problems: Problems,
-    warnings: list[str],
+    findings: Findings,
     inherited: bool = False,
 ) -> Series:
     """`first_volume` is the series' place in the whole scan, where --exclude counts."""
     image = scheme = kind = echo_time = None
-    paths: dict[str, Path] = {}
-    with problems.caught():
-        image = open_image(files.dwi, warnings)
+    paths: dict[str, Location] = {}
+    if files.dwi.local is None:
+        files.dwi.parent.children()  # One request answers for every file beside the image.
+    with findings.caught():
+        image = open_image(files.dwi, findings)
     volumes = image.volumes if image else None
     if volumes == 1 and not joining:
-        problems.add(
+        findings.add(
             "single-volume",
             files.dwi,
             "a single 3-D image.",
             "Give the 4-D diffusion series, or all of the scan's images together.",
         )
         return Series(image, None, {}, None, None)
-    with problems.caught():
+    with findings.caught():
         paths = find_tables(files, volumes) if files.dwi.name else {}
         if volumes == 1 and not paths:
-            warn(
-                warnings,
+            findings.warn(
                 "assumed-baseline",
                 files.dwi,
                 "one volume with no table, so it is taken as b = 0.",
@@ -75,20 +74,20 @@ def read_series(
             table = read_tables(files.dwi, paths, volumes)
             ignored = [int(volume) - first_volume for volume in reading.exclude or ()]
             affine = image.grid.affine if image else np.eye(4)
-            used, evidence = used_volumes(table, ignored), dict[str, Path]()
+            used, evidence = used_volumes(table, ignored), dict[str, Location]()
             if image and "bvec" in paths and not reading.grad_frame:
                 named = bool(files.bval or files.bvec) and not inherited
                 table, evidence = settle_axes(
-                    table, files.dwi, paths["bvec"], named, affine, reading, used, warnings
+                    table, files.dwi, paths["bvec"], named, affine, reading, used, findings
                 )
-            scheme = world_scheme(table, paths, affine, reading, warnings, ignored)
+            scheme = world_scheme(table, paths, affine, reading, findings, ignored)
             kind, paths = table.kind, paths | evidence
             if table.echo_times is not None and used.any():
                 echo_time = float(table.echo_times[used][0])
     if image is None:
         return Series(image, scheme, paths, kind, echo_time)
     sidecar = read_sidecar(files.dwi)
-    with problems.caught() if joining else suppress(InputError):
+    with findings.caught() if joining else suppress(InputError):
         echo_time = sidecar.echo_time() or echo_time
     paths |= {"sidecar" + "+" * above: path for above, path in enumerate(sidecar.paths)}
     return Series(image, scheme, paths, kind, echo_time, sidecar.fields)
@@ -102,12 +101,12 @@ def joined_sidecar(series: list[Series]) -> dict[str, Any]:
     return {**fields, "EchoTime": time} if time else fields
 
 
-def _placed(series: Series, grid: Grid, first: str, problems: Problems) -> Series:
+def _placed(series: Series, grid: Grid, first: str, findings: Findings) -> Series:
     if series.image is None:
         return series
     image = onto_grid(series.image, grid)
     if image is None:
-        problems.add(
+        findings.add(
             "grid-mismatch",
             series.image.path,
             f"is on another grid than {first}, so they cannot be "
@@ -121,18 +120,18 @@ def _placed(series: Series, grid: Grid, first: str, problems: Problems) -> Serie
     return replace(series, image=image or series.image)
 
 
-def joined(series: list[Series], problems: Problems) -> list[Series]:
+def joined(series: list[Series], findings: Findings) -> list[Series]:
     """The series, each to be read in the first one's voxel order."""
     images = [one.image for one in series if one.image]
     seen = set()
     for image in images:
-        if (real := os.path.realpath(image.data_path)) in seen:
-            problems.add("repeated-series", image.path, "is given twice.", "Name each series once.")
+        if (real := image.data_path.resolve()) in seen:
+            findings.add("repeated-series", image.path, "is given twice.", "Name each series once.")
         seen.add(real)
     timed = sorted((s.echo_time, str(s.image.path)) for s in series if s.echo_time and s.image)
     if timed and timed[-1][0] - timed[0][0] > ECHO_TOLERANCE:
         (short, one), (long, other) = timed[0], timed[-1]
-        problems.add(
+        findings.add(
             "echo-times-differ",
             "",
             f"{one} has an echo time of {1e3 * short:g} ms and {other} of {1e3 * long:g} ms, so "
@@ -142,4 +141,4 @@ def joined(series: list[Series], problems: Problems) -> list[Series]:
         )
     if not images:
         return series
-    return [_placed(one, images[0].grid, str(images[0].path), problems) for one in series]
+    return [_placed(one, images[0].grid, str(images[0].path), findings) for one in series]

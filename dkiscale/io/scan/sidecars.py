@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from dkiscale.base.errors import InputError
-from dkiscale.io.scan.inheritance import inherited
 from dkiscale.io.files.location import Location
-from dkiscale.io.gradients.numbers import read_text
+from dkiscale.io.scan.inheritance import inherited
+from dkiscale.io.text import read_text
 
 SLICE_KEY = "SliceEncodingDirection"
 # What a Dataset keeps. The other fields may identify the patient, and a store gets shared.
@@ -48,14 +48,14 @@ class Sidecar:
         raise InputError("damaged-sidecar", self.origins["EchoTime"], cause, _REMEDY)
 
 
-def merge_sidecars(paths: Iterable[Path | Location]) -> Sidecar:
+def merge_sidecars(paths: Iterable[Location]) -> Sidecar:
     """`paths` go from the most general to the image's own, whose fields win."""
     merged = Sidecar()
     for path in paths:
         try:
             fields = {**json.loads(read_text(path, ""))}
         except InputError as error:
-            merged.faults.append((path, error.finding.cause.rstrip(".")))
+            merged.faults.append((path, error.findings[0].cause.rstrip(".")))
         except (OSError, ValueError, TypeError, RecursionError) as error:
             merged.faults.append((path, str(error)[:80]))
         else:
@@ -65,8 +65,8 @@ def merge_sidecars(paths: Iterable[Path | Location]) -> Sidecar:
     return merged
 
 
-def read_sidecar(image: Path) -> Sidecar:
-    return merge_sidecars(inherited(image, "json", Path.exists))
+def read_sidecar(image: Location) -> Sidecar:
+    return merge_sidecars(inherited(image, "json"))
 
 
 def turned(fields: dict[str, Any], axes: Sequence[int]) -> dict[str, Any]:

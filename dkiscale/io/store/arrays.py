@@ -17,7 +17,7 @@ from numcodecs import VLenUTF8, blosc
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
-from dkiscale.io.storage import Storage
+from dkiscale.io.files.location import Location
 
 TEXT = "string"
 # The CRC-32C of any bytes that end in their own.
@@ -55,7 +55,7 @@ class StoredArray:
         )
 
 
-def write_chunk(storage: Storage, array: StoredArray, index: tuple[int, ...], block: Array) -> int:
+def write_chunk(store: Location, array: StoredArray, index: tuple[int, ...], block: Array) -> int:
     """Write one chunk and return its checksum."""
     content: bytes | Array
     if array.dtype == TEXT:
@@ -68,32 +68,30 @@ def write_chunk(storage: Storage, array: StoredArray, index: tuple[int, ...], bl
         if array.compressed:
             content = blosc.compress(content, b"lz4", 5, blosc.SHUFFLE)
     checksum = int(google_crc32c.value(content))
-    storage.write(array.key(index), content, checksum.to_bytes(4, "little"))
+    (store / array.key(index)).write_chunk(content, checksum.to_bytes(4, "little"))
     return checksum
 
 
-def damaged_store(storage: Storage, key: str, fault: str) -> InputError:
+def damaged_store(store: Location, key: str, fault: str) -> InputError:
     return InputError(
         "damaged-store",
-        storage,
+        store,
         f"{key} {fault}.",
         "The store is damaged: copy it again, or make it again.",
     )
 
 
-def read_chunk(
-    storage: Storage, array: StoredArray, index: tuple[int, ...], checksum: int
-) -> Array:
+def read_chunk(store: Location, array: StoredArray, index: tuple[int, ...], checksum: int) -> Array:
     """Read one chunk, without its padding. The result may be read-only."""
     key = array.key(index)
     try:
-        raw = storage.read(key)
+        raw = (store / key).read_bytes()
     except FileNotFoundError:
-        raise damaged_store(storage, key, "is missing") from None
+        raise damaged_store(store, key, "is missing") from None
     if google_crc32c.value(raw) != _RESIDUE:
-        raise damaged_store(storage, key, "is cut short or altered (its checksum is wrong)")
+        raise damaged_store(store, key, "is cut short or altered (its checksum is wrong)")
     if int.from_bytes(raw[-4:], "little") != checksum:
-        raise damaged_store(storage, key, "has been replaced since the store was written")
+        raise damaged_store(store, key, "has been replaced since the store was written")
     content = memoryview(raw)[:-4]
     if array.dtype == TEXT:
         values = VLenUTF8().decode(content)

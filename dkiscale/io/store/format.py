@@ -17,12 +17,13 @@ import numpy as np
 from dkiscale.base.errors import InputError
 from dkiscale.base.json_text import to_json
 from dkiscale.base.version import VERSION
-from dkiscale.io.storage import Storage
+from dkiscale.io.files.journal import MARKER
+from dkiscale.io.files.location import Location
 from dkiscale.io.store.arrays import TEXT, StoredArray, damaged_store
 
 FORMAT_VERSION = 1
-MARKER = "zarr.json"
 VERSION_KEY = "dkiscale_format_version"
+FILES_KEY = "dkiscale_files"  # those that were saved with the store
 _CHECKSUMS_KEY = "dkiscale_checksums"
 _PACKAGES = ("numpy", "scipy", "numba", "dask", "xarray", "zarr", "nibabel")
 
@@ -94,12 +95,12 @@ def _pack(checksums: Iterable[int]) -> str:
     return "".join(f"{checksum:08x}" for checksum in checksums)
 
 
-def write_manifest(storage: Storage, manifest: Manifest) -> None:
+def write_manifest(store: Location, manifest: Manifest) -> None:
     """Complete a store whose chunks are all written."""
     documents, packed = {}, {}
     for name, array in manifest.arrays.items():
         documents[name] = _array_document(array)
-        storage.write(f"{name}/{MARKER}", _dumps(documents[name]))
+        (store / f"{name}/{MARKER}").write_chunk(_dumps(documents[name]))
         chunks = (manifest.checksums[name][index] for index in array.indices())
         packed[name] = _pack([_layout_checksum(array), *chunks])
     versions = {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules}
@@ -118,42 +119,43 @@ def write_manifest(storage: Storage, manifest: Manifest) -> None:
             "metadata": documents,
         },
     }
-    storage.write(MARKER, _dumps(root))
+    (store / MARKER).write_chunk(_dumps(root))
 
 
-def read_marker(storage: Storage) -> dict[str, Any]:
+def read_marker(store: Location) -> dict[str, Any]:
     """The root document of a complete dkiscale store of any format version."""
     try:
-        root: dict[str, Any] = json.loads(storage.read(MARKER))
+        root: dict[str, Any] = json.loads((store / MARKER).read_bytes())
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         raise InputError(
             "unfinished-store",
-            storage,
+            store,
             f"not a finished dkiscale store, as it has no {MARKER}.",
             "If the run that wrote it was stopped, run it again; if it holds images, name the "
             "image itself.",
         ) from None
     except (json.JSONDecodeError, UnicodeDecodeError):
-        raise damaged_store(storage, MARKER, "is not valid JSON") from None
+        raise damaged_store(store, MARKER, "is not valid JSON") from None
     attrs = root.get("attributes") if isinstance(root, dict) else None
     if not isinstance(attrs, dict) or not isinstance(attrs.get(VERSION_KEY), int):
         raise InputError(
             "foreign-store",
-            storage,
+            store,
             "a Zarr store that dkiscale did not write.",
             "Open it with xarray and give its arrays to dkiscale.create_dataset.",
         )
     return root
 
 
-def read_manifest(storage: Storage) -> Manifest:
-    root = read_marker(storage)
+def read_manifest(store: Location) -> Manifest:
+    root = read_marker(store)
     attrs = root["attributes"]
     version = attrs.pop(VERSION_KEY)
+    attrs.pop(FILES_KEY, None)
     if version > FORMAT_VERSION:
         raise InputError(
             "newer-store",
-            storage,
+            store,
             f"has store format version {version}, but dkiscale {VERSION} reads only up to version "
             f"{FORMAT_VERSION}.",
             "Upgrade dkiscale.",
@@ -167,5 +169,5 @@ def read_manifest(storage: Storage) -> Manifest:
                 raise ValueError(name)
             arrays[name], checksums[name] = array, dict(zip(array.indices(), chunks, strict=True))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise damaged_store(storage, MARKER, f"has been altered ({error})") from error
+        raise damaged_store(store, MARKER, f"has been altered ({error})") from error
     return Manifest(arrays, checksums, attrs)

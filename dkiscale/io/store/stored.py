@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from dkiscale.base.flags import FitFlag
-from dkiscale.base.types import Array
+from dkiscale.base.types import Array, PathLike
 from dkiscale.dataset.grid import SPACE, Grid, grid_of
-from dkiscale.io.storage import Storage
+from dkiscale.io.files.location import Location
 from dkiscale.io.store.arrays import read_chunk
-from dkiscale.io.store.format import Manifest
-from dkiscale.io.store.reader import dataset_from
+from dkiscale.io.store.format import Manifest, read_manifest
+from dkiscale.io.store.reader import dataset_from, find_store
 from dkiscale.math.scheme import Scheme
 
 
@@ -31,8 +31,8 @@ def volume_numbers(attrs: Mapping[str, Any], count: int) -> Array:
 
 
 class StoredScan:
-    def __init__(self, storage: Storage, manifest: Manifest) -> None:
-        self.storage, self.manifest = storage, manifest
+    def __init__(self, place: Location, manifest: Manifest) -> None:
+        self.place, self.manifest = place, manifest
         self.attrs, self.arrays = manifest.attrs, manifest.arrays
 
     def __contains__(self, name: str) -> bool:
@@ -42,11 +42,15 @@ class StoredScan:
         array = self.arrays[name]
         checksums = self.manifest.checksums[name]
         if len(checksums) == 1:
-            return read_chunk(self.storage, array, *next(iter(checksums.items())))
+            return read_chunk(self.place, array, *next(iter(checksums.items())))
         whole = np.empty(array.shape, array.dtype, order="F")
         for index, checksum in checksums.items():
-            whole[array.region(index)] = read_chunk(self.storage, array, index, checksum)
+            whole[array.region(index)] = read_chunk(self.place, array, index, checksum)
         return whole
+
+    @property
+    def images(self) -> list[str]:
+        return [name for name, array in self.arrays.items() if array.dims[:3] == SPACE]
 
     def is_scalar_image(self, name: str) -> bool:
         return name in self.arrays and self.arrays[name].dims == SPACE
@@ -59,7 +63,7 @@ class StoredScan:
     def grid(self) -> Grid:
         small = {name: self.arrays[name] for name in (*SPACE, "grid")}
         manifest = Manifest(small, self.manifest.checksums, {"coordinates": "grid"})
-        return grid_of(dataset_from(self.storage, manifest))
+        return grid_of(dataset_from(self.place, manifest))
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -101,3 +105,8 @@ class StoredScan:
         if name not in self or self.arrays[name].dims != ("k", "volume"):
             return None
         return self.read(name).astype(float)
+
+
+def open_stored(path: PathLike | Location) -> StoredScan:
+    place = find_store(path)
+    return StoredScan(place, read_manifest(place))

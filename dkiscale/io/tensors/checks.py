@@ -1,17 +1,16 @@
 """Telling, from its header and a sample, whether a tensor image is laid out as the user says."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
-from dkiscale.base.errors import InputError, warn
-from dkiscale.options.tools import TOOLS, Tool
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
-from dkiscale.io.nifti.header import read_description
-from dkiscale.io.nifti.voxels import NiftiImage
+from dkiscale.io.files.location import Location
+from dkiscale.io.nifti.header import NiftiImage, read_description
 from dkiscale.io.tensors.layout import to_tool
 from dkiscale.math.tensors import D_COMPONENTS, D_INDEX
+from dkiscale.options.tools import TOOLS, Tool
 
 # Factors to mm^2/s. In those units the largest diffusivities of any tissue, living or fixed, lie
 # within the range, which is narrow enough that at most one factor can lead into it.
@@ -31,7 +30,7 @@ def _positive_share(sample: Array, order: tuple[str, ...]) -> float:
     return float(np.mean(np.linalg.eigvalsh(ours.T[:, D_INDEX])[:, 0] > 0))
 
 
-def read_order(sample: Array, tool: Tool, path: Path, warnings: list[str]) -> tuple[str, ...]:
+def read_order(sample: Array, tool: Tool, path: Location, findings: Findings) -> tuple[str, ...]:
     """The order of a (6, voxel) sample. A wrong order leaves few tensors positive definite."""
     sizes, large = _sizes(sample)
     tissue = sample[:, sizes >= large / 10].astype(np.float64)
@@ -48,8 +47,7 @@ def read_order(sample: Array, tool: Tool, path: Path, warnings: list[str]) -> tu
             f"If it came from another tool, use {others}.",
         )
     if shares[stated] < 0.2:
-        warn(
-            warnings,
+        findings.warn(
             "doubtful-tensors",
             path,
             f"only {shares[stated]:.0%} of its tensors are positive definite.",
@@ -58,14 +56,13 @@ def read_order(sample: Array, tool: Tool, path: Path, warnings: list[str]) -> tu
     return stated
 
 
-def read_units(sample: Array, path: Path, warnings: list[str]) -> float:
+def read_units(sample: Array, path: Location, findings: Findings) -> float:
     """The factor that takes a (6, voxel) sample to mm^2/s."""
     large = _sizes(sample)[1]
     for units, factor in _UNITS.items():
         if _LARGE_DIFFUSIVITY[0] <= large * factor < _LARGE_DIFFUSIVITY[1]:
             if factor != 1:
-                warn(
-                    warnings,
+                findings.warn(
                     "tensor-units",
                     path,
                     f"its values reach {large:.3g}, so are read as {units}.",

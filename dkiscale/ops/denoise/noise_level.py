@@ -8,17 +8,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dkiscale.base.choices import check_number
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.bridge import aligned_arrays, map_images
+from dkiscale.dataset.first_pass import summarise
 from dkiscale.dataset.grid import grid_of
 from dkiscale.dataset.named_axes import arranged
 from dkiscale.dataset.provenance import record, source_of
-from dkiscale.dataset.first_pass import summarise
 from dkiscale.dataset.variables import VARIABLES, scheme_of
 from dkiscale.denoisers.noise_level import sigma_from_background, sigma_from_baselines
 from dkiscale.math.scheme import Scheme
+from dkiscale.options.parsers import check_number
 
 
 def _estimate(sample: Array, method: str, scheme: Scheme, source: str) -> float:
@@ -32,10 +32,10 @@ def _fill(blocks: dict[str, Array], region: tuple[range, ...]) -> dict[str, Arra
     return {"sigma": np.full(blocks["mask"].shape, blocks["level"].item())}
 
 
-def estimate_sigma(scan: xr.Dataset, method: str) -> xr.Dataset:
+def estimate_sigma(scan: xr.Dataset, method: str, now: bool) -> xr.Dataset:
     """One level for all voxels, from the "background" or the "baselines"."""
     estimate = partial(_estimate, method=method, scheme=scheme_of(scan), source=source_of(scan))
-    summary = summarise(estimate, scan, "sigma", masked=method != "background")
+    summary = summarise(estimate, scan, "sigma", now, masked=method != "background")
     arrays = {**aligned_arrays(scan, ["mask"]), "level": summary}
     return map_images(_fill, scan, arrays, [VARIABLES["sigma"]], "sigma-image")
 
@@ -55,8 +55,10 @@ def given_sigma(scan: xr.Dataset, sigma: Any) -> xr.Dataset:
     squeezed = [tuple(n for n in shape if n > 1) for shape in (values.shape, grid.shape)]
     if values.dtype.kind not in "iuf" or squeezed[0] != squeezed[1]:
         raise InputError(
-            f"`sigma` holds {values.dtype} values in the shape {values.shape}. Give a number, or "
-            f"an image of shape {grid.shape}."
+            "bad-argument",
+            "",
+            f"`sigma` holds {values.dtype} values in the shape {values.shape}.",
+            f"Give a number, or an image of shape {grid.shape}.",
         )
     if isinstance(values, np.ndarray):
         check_sigma_image(values, "`sigma`")
@@ -64,6 +66,8 @@ def given_sigma(scan: xr.Dataset, sigma: Any) -> xr.Dataset:
     return record(scan.assign(sigma=VARIABLES["sigma"].wrap(values)), sigma="image")
 
 
-def check_sigma_image(values: Array, source: str) -> None:
+def check_sigma_image(values: Array, source: object) -> None:
     if (values < 0).any():
-        raise InputError(f"{source}: has negative values, so is no noise map. Check --sigma.")
+        raise InputError(
+            "bad-sigma", source, "has negative values, so is no noise map.", "Check --sigma."
+        )

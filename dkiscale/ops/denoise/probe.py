@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from dkiscale.base.blas import one_thread
-from dkiscale.base.errors import warn
+from dkiscale.base.errors import Findings
 from dkiscale.base.types import Array
 from dkiscale.dataset.bridge import aligned_arrays
 from dkiscale.dataset.provenance import source_of
 from dkiscale.denoisers.probe import noise_texture
-from dkiscale.ops.denoise.chain import PATCH_METHODS, Plan
+from dkiscale.ops.denoise.chain import PATCH_METHODS, Chain
 
 _VOXELS = 2500
 _SLICES = 3
@@ -34,38 +34,40 @@ def _central_box(mask: Array) -> tuple[slice, ...]:
     return tuple(box)
 
 
-def probe_noise(scan: xr.Dataset, plan: Plan) -> list[str]:
+def probe_noise(scan: xr.Dataset, chain: Chain) -> Findings:
     """Show and return warnings. This reads a chunk or two, now, in the calling thread."""
-    measuring = [name for name in plan.methods if name in (*PATCH_METHODS, "ica", "pca", "gibbs")]
+    measuring = [name for name in chain.names if name in (*PATCH_METHODS, "ica", "pca", "gibbs")]
     if not measuring or scan.attrs.get("options", {}).get("denoise"):
-        return []
+        return Findings()
     arrays = aligned_arrays(scan, ["dwi", "mask"])
     mask = arrays["mask"].compute(scheduler=dask.local.get_sync)
     box = _central_box(mask)
     block = arrays["dwi"][box].compute(scheduler=dask.local.get_sync)
     with one_thread():
         texture = noise_texture(block.T, mask[box].T)
-    warnings: list[str] = []
+    findings = Findings()
     if texture is None:
-        return warnings
+        return findings
     local = [name for name in measuring if name not in ("ica", "pca")]
     mixed = texture.correlation.max() > _MOST_CORRELATION
     mixed |= texture.correlation.min() > _MOST_ON_EVERY_AXIS
     if texture.evenness < _LEAST_EVENNESS:
         if measuring != ["gibbs"]:
-            warn(
-                warnings,
-                f"{source_of(scan)}: its residuals are too weak for independent noise, so it seems "
-                f"denoised already. {measuring[0]} will do little, and any noise level that is "
-                "measured will be too low. Start from the raw scan.",
+            findings.warn(
+                "denoised-already",
+                source_of(scan),
+                "its residuals are too weak for independent noise, so it seems denoised already.",
+                f"{measuring[0]} will do little, and any noise level that is measured will be too "
+                "low. Start from the raw scan.",
             )
     elif local and mixed:
-        warn(
-            warnings,
-            f"{source_of(scan)}: the residuals of neighbours along "
-            f"{'kji'[texture.correlation.argmax()]} have a correlation of "
-            f"{texture.correlation.max():.2f}, so it seems interpolated, smoothed or denoised "
-            f"already. {local[0]} will leave much behind. Run it before motion correction and any "
+        findings.warn(
+            "correlated-noise",
+            source_of(scan),
+            f"the residuals of neighbours along {'kji'[texture.correlation.argmax()]} have a "
+            f"correlation of {texture.correlation.max():.2f}, so it seems interpolated, smoothed "
+            "or denoised already.",
+            f"{local[0]} will leave much behind. Run it before motion correction and any "
             "resampling.",
         )
-    return warnings
+    return findings

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from dkiscale.base.types import Array
-from dkiscale.dataset.bridge import aligned_arrays, gather, map_chunks, scatter, take_image
+from dkiscale.dataset.bridge import aligned_arrays, map_chunks, take_image
+from dkiscale.dataset.masks import gather, scatter
 from dkiscale.dataset.variables import VARIABLES
 
 RESIDUALS = ("denoise_residual", "denoise_residual_by_volume")

@@ -13,9 +13,9 @@ def _block(blocks: dict[str, Array], region: tuple[range, ...]) -> dict[str, Arr
     return {"dwi": without_spikes(blocks["dwi"], blocks["ceiling"].item())}
 
 
-def drop_spikes(scan: xr.Dataset) -> xr.Dataset:
+def drop_spikes(scan: xr.Dataset, now: bool) -> xr.Dataset:
     # Three slices give the scale. All of them would make a lazy graph hold the whole scan.
     slices = sorted({scan.sizes["k"] * quarter // 4 for quarter in (1, 2, 3)})
-    ceiling = summarise(signal_ceiling, scan.isel(k=slices), "ceiling", masked=False)
+    ceiling = summarise(signal_ceiling, scan.isel(k=slices), "ceiling", now, masked=False)
     arrays = {**aligned_arrays(scan, ["dwi"]), "ceiling": ceiling}
     return map_images(_block, scan, arrays, [VARIABLES["dwi"]], "spikes")

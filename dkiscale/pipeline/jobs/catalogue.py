@@ -1,10 +1,9 @@
 """Tables of everything that can be chosen by name, for `dkiscale list` and the docs."""
 
 from dkiscale.base.flags import FLAG_MEANINGS
-from dkiscale.dataset.known_maps import MAPS
-from dkiscale.estimators.registry import ESTIMATORS
-from dkiscale.maps.registry import INTEGRATORS
-from dkiscale.ops.denoise.step import DENOISERS
+from dkiscale.maps.registry import INTEGRATORS, MAPS
+from dkiscale.options.denoisers import DENOISERS
+from dkiscale.options.estimators import ESTIMATORS
 
 
 def catalogue() -> dict[str, list[tuple[str, ...]]]:

@@ -7,27 +7,26 @@ from warnings import catch_warnings
 
 import numpy as np
 
-from dkiscale.base import defaults
-from dkiscale.base.errors import InputWarning
-from dkiscale.base.sizes import format_size
-from dkiscale.clusters.resources import Resources, allocate, memory_needed
-from dkiscale.dataset.chunking import plan_chunks
-from dkiscale.dataset.gradients import (
-    POOR_CONDITION,
-    condition_number,
-    name_volumes,
-    presumed,
-    presumed_baselines,
-)
+from dkiscale.base.errors import Findings, InputWarning
+from dkiscale.base.words import format_size
+from dkiscale.checks.conditioning import POOR_CONDITION, condition_number
 from dkiscale.checks.signal import HIGH_B, high_b_advice
-from dkiscale.estimators.registry import ESTIMATORS, Estimator
-from dkiscale.io.scan.convert import signal_array, stored_bytes
-from dkiscale.io.scan.inspection import Inspection, inspect_scan
+from dkiscale.clusters.resources import allocate, memory_needed
+from dkiscale.dataset.chunking import plan_chunks
+from dkiscale.dataset.gradients import name_volumes, presumed, presumed_baselines
+from dkiscale.dataset.grid import Grid
+from dkiscale.io.files.location import Location
 from dkiscale.io.nifti.voxels import verify_length
+from dkiscale.io.scan.convert import signal_array, stored_bytes
 from dkiscale.io.scan.files import ScanFiles
+from dkiscale.io.scan.inspection import Inspection
 from dkiscale.io.scan.series import Series
 from dkiscale.math.scheme import Scheme
-from dkiscale.pipeline.source import StoreSource, is_store
+from dkiscale.ops.open_scan import inspect_files
+from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.options.method import Method
+from dkiscale.options.option import Options
+from dkiscale.pipeline.source import StoreSource, names_store
 
 # For each voxel that is fitted: the tensors, the default maps twice, and the fit's own record.
 _OUTPUT_VALUES = 46
@@ -36,38 +35,49 @@ _BRAIN_DIFFUSIVITY = 0.8e-3
 _HUMAN_VOXEL_MM = 0.6
 
 
-def _inspect(files: ScanFiles, estimator: Estimator) -> Inspection:
+def _suits(method: Method, found: Inspection, options: Options) -> Findings:
+    """Why the estimator would refuse the scheme, if it would."""
+    refusals = Findings()
+    with refusals.caught():
+        method.setup(
+            found.grid or Grid((1, 1, 1), np.eye(4)), found.scheme, options, found.table_name
+        )
+    return refusals
+
+
+def _inspect(files: ScanFiles, options: Options) -> Inspection:
     found = Inspection()
-    with found.problems.caught():
-        if is_store(files):
+    with found.findings.caught():
+        if names_store(files):
             store = StoreSource(files)
             found.grid, found.scheme, found.table_name = store.grid, store.scheme, store.name
-            found.warnings = store.warnings
+            found.findings = store.findings
         else:
-            found = inspect_scan(files)
+            found = inspect_files(files)
+    findings, table = found.findings, found.table_name
     for image in filter(None, (series.image for series in found.series)):
-        with found.problems.caught():
+        with findings.caught():
             verify_length(image)
     if found.scheme is not None:
         if found.kept is not None and len(doubtful := found.kept[presumed_baselines(found.scheme)]):
-            found.warnings.append(
-                f"{found.table_name}: b is above 0 but there is no direction in "
-                f"{name_volumes(doubtful)}. Such volumes count as baselines here, and are judged "
-                "by their signal when it is read."
+            cause = f"b is above 0 but there is no direction in {name_volumes(doubtful)}."
+            remedy = (
+                "Such volumes count as baselines here, and are judged by their signal when it is "
+                "read."
             )
+            findings.warn("no-direction", table, cause, remedy)
         found.scheme = presumed(found.scheme)
-        for problem in estimator.problems(found.scheme):
-            found.problems.add(f"{found.table_name}: {problem}")
+        findings += _suits(ESTIMATORS[options.estimator], found, options)
         b_max = found.scheme.bvals.max()
         if b_max > HIGH_B and found.grid and found.grid.voxel_size.min() >= _HUMAN_VOXEL_MM:
             advice = high_b_advice(b_max, _BRAIN_DIFFUSIVITY)
-            found.warnings.append(f"{found.table_name}: if this is living brain, {advice}")
+            findings.warn("b-too-high", table, f"if this is living brain, {advice}")
     return found
 
 
-def _describe_series(name: str, series: Series) -> dict[str, Any]:
+def _describe_series(name: Location, series: Series) -> dict[str, Any]:
     return {
-        "dwi": name,
+        "dwi": str(name),
         "volumes": series.image and series.image.volumes,
         "data_type": series.image and series.image.dtype.name,
         "table": series.table_kind,
@@ -89,15 +99,17 @@ def _describe_shell(scheme: Scheme, shell: int) -> dict[str, Any]:
     }
 
 
-def _describe_scheme(scheme: Scheme | None) -> dict[str, Any]:
-    if scheme is None:
+def _describe_scheme(found: Inspection, options: Options) -> dict[str, Any]:
+    if (scheme := found.scheme) is None:
         return dict(volumes=None, shells=[], directions=None, condition=None, estimators={})  # noqa: C408
     return {
         "volumes": len(scheme.bvals),
         "shells": [_describe_shell(scheme, shell) for shell in range(scheme.shell_count)],
         "directions": scheme.distinct_directions,
         "condition": condition_number(scheme),
-        "estimators": {entry.name: not entry.problems(scheme) for entry in ESTIMATORS.values()},
+        "estimators": {
+            entry.name: not _suits(entry, found, options) for entry in ESTIMATORS.values()
+        },
     }
 
 
@@ -105,7 +117,7 @@ def _needs(found: Inspection) -> dict[str, int | None]:
     """For a plain `dkiscale fit` on this machine."""
     if found.grid is None or found.scheme is None:
         return dict.fromkeys(("scratch_bytes", "output_bytes", "memory_bytes", "workers"))
-    shape, allocation = (*found.grid.shape, len(found.scheme.bvals)), allocate(Resources())
+    shape, allocation = (*found.grid.shape, len(found.scheme.bvals)), allocate(Options(()))
     fitted = math.prod(shape[:3]) if found.mask is None else int(np.count_nonzero(found.mask))
     array = signal_array(shape, plan_chunks(shape, allocation.chunk_bytes))
     return {
@@ -116,13 +128,13 @@ def _needs(found: Inspection) -> dict[str, int | None]:
     }
 
 
-def check_files(files: ScanFiles, estimator: str = defaults.ESTIMATOR) -> dict[str, Any]:
+def check_files(files: ScanFiles, options: Options) -> dict[str, Any]:
     """A report that suits JSON. Bad input is listed in it, and never raised."""
     with catch_warnings(action="ignore", category=InputWarning):
-        found = _inspect(files, ESTIMATORS[estimator])
-    grid = found.grid
+        found = _inspect(files, options)
+    grid, refusals = found.grid, found.findings.of("refusal")
     return {
-        "ok": not found.problems.messages,
+        "ok": not refusals,
         "series": [
             _describe_series(*pair) for pair in zip(files.images, found.series, strict=False)
         ],
@@ -130,10 +142,10 @@ def check_files(files: ScanFiles, estimator: str = defaults.ESTIMATOR) -> dict[s
         "shape": grid and list(grid.shape),
         "affine": grid and grid.affine.tolist(),
         "mask_voxels": None if found.mask is None else int(np.count_nonzero(found.mask)),
-        **_describe_scheme(found.scheme),
+        **_describe_scheme(found, options),
         **_needs(found),
-        "warnings": found.warnings,
-        "problems": found.problems.messages,
+        "warnings": [*map(str, found.findings.of("warning"))],
+        "problems": [*map(str, refusals)],
     }
 
 
@@ -172,7 +184,7 @@ def _rows(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield from (("Problem", message) for message in report["problems"])
 
 
-def as_text(report: dict[str, Any]) -> str:
+def describe_check(report: dict[str, Any]) -> str:
     lines = [f"{label:<14}{text}".replace("\n", "\n" + " " * 14) for label, text in _rows(report)]
     count = len(report["problems"])
     verdict = f"{count} problem{'s' * (count > 1)}: `dkiscale fit` would refuse this scan."

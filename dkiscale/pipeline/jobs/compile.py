@@ -3,43 +3,43 @@
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 
-from dkiscale.base import defaults
 from dkiscale.base.errors import InputError, InputWarning
 from dkiscale.base.kernel_cache import cache_folder
 from dkiscale.base.progress import progress_bar, show_progress
-from dkiscale.estimators.registry import ESTIMATORS
-from dkiscale.io.scan.files import ScanFiles
+from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.scratch import scratch_folder
-from dkiscale.io.storage import Folder
-from dkiscale.pipeline.store_writer import write_dataset
+from dkiscale.io.scan.files import ScanFiles
 from dkiscale.maps.registry import INTEGRATORS
-from dkiscale.ops.denoise.step import DENOISERS
 from dkiscale.ops.peaks import find_peaks
 from dkiscale.ops.simulate import simulate
-from dkiscale.pipeline.recipe import Recipe
+from dkiscale.options.denoisers import DENOISERS
+from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.options.option import Options
+from dkiscale.options.recipe import recipe_options
 from dkiscale.pipeline.jobs.simulate import write_scan
-from dkiscale.pipeline.source import NiftiSource
-from dkiscale.pipeline.steps.denoising import Denoising
-from dkiscale.pipeline.steps.fitting import Fitting
-from dkiscale.pipeline.steps.mapping import Mapping
 from dkiscale.pipeline.jobs.track import track
+from dkiscale.pipeline.recipe import Recipe
+from dkiscale.pipeline.source import NiftiSource
+from dkiscale.pipeline.store_writer import write_dataset
+from dkiscale.pipeline.workspace import Workspace
 
 _SHAPE = (20, 20, 9)
 _SIGMA = 30.0
 
 
 def _every_method() -> list[Recipe]:
-    noise = Denoising(sigma=_SIGMA)
-    return [
-        *(Recipe(fitting=Fitting(name), mapping=Mapping("all")) for name in ESTIMATORS),
-        *(Recipe(noise, Fitting(name, grad_dev=Path("any"))) for name in ESTIMATORS),
-        *(Recipe(mapping=Mapping("all", name)) for name in INTEGRATORS),
-        *(Recipe(Denoising(name, "mppca")) for name in DENOISERS),
+    given: list[dict[str, Any]] = [
+        *({"estimator": name, "maps": "all"} for name in ESTIMATORS),
+        *({"estimator": name, "sigma": _SIGMA, "grad_dev": "any"} for name in ESTIMATORS),
+        *({"integrator": name, "maps": "all"} for name in INTEGRATORS),
+        *({"denoise": name, "sigma": "mppca"} for name in DENOISERS),
     ]
+    return [Recipe(Options(recipe_options(), values)) for values in given]
 
 
 def _write_tiny_scan(folder: Path) -> None:
@@ -71,8 +71,10 @@ def fill_cache(chosen: Recipe | None) -> Path:
     cache = cache_folder()
     if cache is None or not os.access(cache, os.W_OK):
         raise InputError(
-            f"{cache or 'The kernel cache'}: cannot write there. Set DKISCALE_CACHE_DIR to a "
-            "folder that you can write to and that the jobs can read."
+            "unwritable",
+            cache or "The kernel cache",
+            "cannot write there.",
+            "Set DKISCALE_CACHE_DIR to a folder that you can write to and that the jobs can read.",
         )
     with (
         scratch_folder(None) as folder,
@@ -82,11 +84,12 @@ def fill_cache(chosen: Recipe | None) -> Path:
         _write_tiny_scan(folder)
         source = NiftiSource(ScanFiles(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz"))
         stand_ins = _stand_ins(folder, source.grid.affine)
-        with source.open(folder, defaults.CHUNK_BYTES) as scan:
+        with Workspace(folder).open(source) as scan:
             for recipe in recipes:
-                tried = recipe.with_files({name: stand_ins[name] for name in recipe.files()})
+                files = {name: stand_ins[name] for name in recipe.options.files()}
                 with scratch_folder(folder) as store, show_progress(False):
-                    write_dataset(tried.apply(scan), Folder(store))
+                    result = Recipe(recipe.options.replace(**files)).apply(scan, source)
+                    write_dataset(result, OnDisk(store))
                 bar.update()
         if not chosen:
             _follow_fibres(folder)

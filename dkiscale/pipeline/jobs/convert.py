@@ -3,36 +3,33 @@
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
 from dkiscale.clusters.connect import use_cluster
-from dkiscale.clusters.resources import Resources, allocate
-from dkiscale.io.files.location import OnDisk, locate
-from dkiscale.ops.open_scan import check_scan, convert_scan
+from dkiscale.clusters.resources import allocate
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.paths import locate
 from dkiscale.io.scan.files import ScanFiles
-from dkiscale.io.storage import Folder
-from dkiscale.pipeline.store_writer import check_store_name, write_dataset
-from dkiscale.io.upload import staged_anywhere
-from dkiscale.pipeline.fetch import mirror_in
-from dkiscale.pipeline.workspace import on_this_machine
+from dkiscale.io.store.reader import STORE_NAME
+from dkiscale.ops.open_scan import check_scan, convert_scan
+from dkiscale.options.option import Options
+from dkiscale.pipeline.names import made_from_a_fit
+from dkiscale.pipeline.save import save
+from dkiscale.pipeline.store_writer import write_dataset
+from dkiscale.pipeline.writers import check_store_name
 
 
-def convert_to_store(
-    files: ScanFiles, out: PathLike, resources: Resources, overwrite: bool = False
-) -> None:
+def convert_to_store(files: ScanFiles, out: PathLike, resources: Options, overwrite: bool) -> None:
     """The scan, and the store, may be in an object store."""
-    store, scratch = locate(out), on_this_machine(resources.scratch)
-    if store.local:
-        store = OnDisk(store.local.resolve())
-    elif store.parent == store:
-        raise InputError(f"{store}: that is a whole bucket. Name a store, as in {store}/dwi.zarr.")
+    store, allocation = locate(out).resolve(), allocate(resources)
+    if store.local is None and store.parent == store:
+        remedy = f"Name a store, as in {store}/dwi.zarr."
+        raise InputError("bad-output-name", store, "that is a whole bucket.", remedy)
     check_store_name(store.name)
-    store.check_service()
-    allocation = allocate(resources)
-    with (
-        staged_anywhere(store.parent, [store.name], overwrite, scratch=scratch) as stage,
-        mirror_in(scratch or stage) as mirror,
-        use_cluster(allocation),
-    ):
-        checked = check_scan(mirror.fetch(files))
-        folder = Folder(stage / store.name)
-        folder.path.mkdir()
+    for place in files.places():
+        place.check_service()
+    with save(store.parent, [store.name], overwrite, store=True) as saving, use_cluster(allocation):
+        saving.outdated = made_from_a_fit() if store.name == STORE_NAME else ()
+        saving.sources, saving.spared = files.images, files.places()
+        files.memo.copies, folder = saving.stage / ".copies", OnDisk(saving.stage / store.name)
+        checked = check_scan(files)
+        folder.local.mkdir()
         scan, written = convert_scan(checked, folder, allocation.chunk_bytes)
-        write_dataset(scan.assign_attrs(mirror.with_urls(scan.attrs)), folder, "Writing", written)
+        write_dataset(scan, folder, "Writing", written)

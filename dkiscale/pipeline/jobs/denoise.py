@@ -6,95 +6,93 @@ from pathlib import Path
 import xarray as xr
 
 from dkiscale.base.errors import InputError
-from dkiscale.clusters.connect import use_cluster
-from dkiscale.clusters.resources import Resources, allocate
+from dkiscale.base.types import PathLike
+from dkiscale.clusters.resources import allocate
 from dkiscale.dataset.grid import grid_of
 from dkiscale.dataset.variables import scheme_of
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import image_stem, is_nifti_name
 from dkiscale.io.gradients.reading import write_fsl
+from dkiscale.io.nifti.output import DESCRIPTION
+from dkiscale.io.scan.files import ScanFiles
 from dkiscale.io.scan.history import described_as
-from dkiscale.io.files.location import is_url, locate
-from dkiscale.io.nifti.output import DESCRIPTION, export_images, write_images
-from dkiscale.io.files.paths import image_stem
-from dkiscale.io.publish import staged_output
-from dkiscale.ops.open_scan import ScanFiles
 from dkiscale.io.scan.sidecars import write_sidecar
-from dkiscale.io.storage import Folder
-from dkiscale.pipeline.store_writer import write_dataset
-from dkiscale.pipeline.source import NiftiSource, find_source
-from dkiscale.pipeline.steps.denoising import Denoising
+from dkiscale.ops.denoise.chain import Chain
+from dkiscale.options.option import Options
+from dkiscale.pipeline.recipe import check_denoising, denoised
+from dkiscale.pipeline.save import save, save_file
+from dkiscale.pipeline.source import NiftiSource, Source, find_source
+from dkiscale.pipeline.workspace import workspace
 
-_NO_SIGMA = "--sigma-out needs a noise level. Use --method mppca, or say where from with --sigma."
-
-
-def _is_nifti(path: Path) -> bool:
-    return path.name.endswith((".nii", ".nii.gz"))
-
-
-def _text_files(image: Path) -> list[Path]:
-    return [image.with_name(f"{image_stem(image)}.{kind}") for kind in ("bval", "bvec", "json")]
-
-
-def _check_outputs(out: Path, sigma_out: Path | None) -> None:
-    if not (_is_nifti(out) or out.suffix == ".zarr"):
-        raise InputError(f"--out {out}: end the name in .nii.gz, .nii or .zarr.")
-    twin = out.with_suffix("") if out.suffix == ".gz" else out.with_name(f"{out.name}.gz")
-    if _is_nifti(out) and twin.exists():
-        raise InputError(
-            f"--out {out}: it would share its .bval and .bvec files with {twin}. Choose another "
-            "name, or move that image."
-        )
-    if sigma_out and is_url(sigma_out):
-        raise InputError(f"--sigma-out {sigma_out}: give a path on a disk, not a URL.")
-    if sigma_out and not _is_nifti(sigma_out):
-        raise InputError(f"--sigma-out {sigma_out}: end the name in .nii.gz or .nii.")
-    if sigma_out and out.resolve() in (sigma_out.resolve(), *sigma_out.resolve().parents):
-        raise InputError(f"--sigma-out {sigma_out}: that is part of --out. Choose another name.")
+_NO_SIGMA = (
+    "no-sigma",
+    "",
+    "--sigma-out needs a noise level.",
+    "Use --method mppca, or say where from with --sigma.",
+)
 
 
-def _write(result: xr.Dataset, out: Path, maps: dict[str, Path], scratch: Path) -> None:
-    grid = grid_of(result)
-    if _is_nifti(out):
-        # From the header a later run learns what has been done.
-        header = {DESCRIPTION: described_as(result.attrs["options"]["denoise"])}
-        result = result.assign(dwi=result["dwi"].assign_attrs(header))
-        write_images(result, {"dwi": out, **maps}, scratch)
-        write_fsl(scheme_of(result), grid.affine, *_text_files(out)[:2])
-    else:
-        out.mkdir()
-        export_images(Folder(out), write_dataset(result, Folder(out), "Denoising"), grid, maps)
+def _text_files(image: Location) -> list[str]:
+    return [f"{image_stem(image)}.{kind}" for kind in ("bval", "bvec", "json")]
+
+
+def _refusal(option: str, file: Location, cause: str, remedy: str = "") -> InputError:
+    return InputError("bad-output-name", "", f"{option} {file}: {cause}", remedy)
+
+
+def _check_outputs(out: OnDisk, sigma_out: OnDisk | None) -> None:
+    nifti = is_nifti_name(out.name)
+    if not (nifti or out.suffix == ".zarr"):
+        raise _refusal("--out", out, "end the name in .nii.gz, .nii or .zarr.")
+    twin = out.with_name(out.name[:-3] if out.suffix.lower() == ".gz" else f"{out.name}.gz")
+    if nifti and twin.exists():
+        cause = f"it would share its .bval and .bvec files with {twin}."
+        raise _refusal("--out", out, cause, "Choose another name, or move that image.")
+    if sigma_out and not is_nifti_name(sigma_out.name):
+        raise _refusal("--sigma-out", sigma_out, "end the name in .nii.gz or .nii.")
+    if sigma_out and sigma_out.resolve().local.is_relative_to(out.resolve()):
+        raise _refusal("--sigma-out", sigma_out, "that is part of --out.", "Choose another name.")
+
+
+def _write_tables(result: xr.Dataset, source: Source, paths: list[Path]) -> None:
+    bval, bvec, sidecar = paths
+    write_fsl(scheme_of(result), grid_of(result).affine, bval, bvec)
+    kept = result.attrs.get("acquisition", {})
+    write_sidecar(source.checked.sidecar if isinstance(source, NiftiSource) else kept, sidecar)
 
 
 def denoise_scan(
     files: ScanFiles,
-    denoising: Denoising,
-    out: Path,
-    sigma_out: Path | None,
-    resources: Resources,
+    options: Options,
+    out: OnDisk,
+    sigma_out: OnDisk | None,
+    resources: Options,
     overwrite: bool = False,
 ) -> None:
     _check_outputs(out, sigma_out)
-    source = find_source(files)
-    denoising.check(source)
-    if sigma_out and not denoising.plan().gives_sigma and source.stored_chunk is None:
-        raise InputError(_NO_SIGMA)
-    allocation = allocate(resources, source.stored_chunk, denoising.extra_chunks)
-    names = [path.name for path in (*(_text_files(out) if _is_nifti(out) else ()), out)]
+    chain, nifti = Chain.of(options), is_nifti_name(out.name)
+    names = [*(_text_files(out) if nifti else ()), out.name]
     with ExitStack() as stack:
-        stage = stack.enter_context(staged_output(out.parent.resolve(), names, overwrite))
-        maps = {}
+        saving = stack.enter_context(save(out.parent, names, overwrite, store=not nifti))
+        saving.sources = files.images
+        images: dict[str, PathLike] = {"dwi": out.name} if nifti else {}
         if sigma_out:
-            staging = staged_output(sigma_out.parent.resolve(), [sigma_out.name], overwrite)
-            maps["sigma"] = stack.enter_context(staging) / sigma_out.name
-        scratch = Path(resources.scratch or stage)
-        stack.enter_context(use_cluster(allocation)).require_access(
-            read=[locate(source.name)] if source.stored_chunk else [],
-            write=[locate(scratch if _is_nifti(out) else stage)],
-        )
-        result = denoising.apply(stack.enter_context(source.open(scratch, allocation.chunk_bytes)))
+            images["sigma"] = (
+                stack.enter_context(save_file(sigma_out, overwrite)).stage / sigma_out.name
+            )
+        source = find_source(files, saving.stage)
+        check_denoising(options, source)
+        if sigma_out and not chain.gives_sigma and source.stored_chunk is None:
+            raise InputError(*_NO_SIGMA)
+        extra = max((method.extra_chunks for method in chain.methods), default=0)
+        allocation = allocate(resources, source.stored_chunk, extra)
+        space = stack.enter_context(workspace(allocation, saving.stage, out.parent.absolute()))
+        result = denoised(stack.enter_context(space.open(source)), options, source)
         if sigma_out and "sigma" not in result:
-            raise InputError(_NO_SIGMA)
-        _write(result, stage / out.name, maps, scratch)
-        if _is_nifti(out):
-            kept = result.attrs.get("acquisition", {})
-            fields = source.checked.sidecar if isinstance(source, NiftiSource) else kept
-            write_sidecar(fields, _text_files(stage / out.name)[2])
+            raise InputError(*_NO_SIGMA)
+        if nifti:  # From the header a later run learns what has been done.
+            header = {DESCRIPTION: described_as(result.attrs["options"].get("denoise", ()))}
+            result = result.assign(dwi=result["dwi"].assign_attrs(header))
+            _write_tables(result, source, [saving.stage / name for name in names[:-1]])
+        saving.write(result, images, None if nifti else out.name, space, "Denoising")

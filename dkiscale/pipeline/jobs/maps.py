@@ -1,7 +1,7 @@
 """The jobs behind `dkiscale maps` and `dkiscale export`."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -9,30 +9,27 @@ from typing import NamedTuple
 import xarray as xr
 
 from dkiscale.base.errors import InputError
-from dkiscale.options.tools import TOOLS
+from dkiscale.checks.fitted import require_fitted
 from dkiscale.clusters.connect import use_cluster
-from dkiscale.clusters.resources import Resources, allocate
+from dkiscale.clusters.resources import allocate
 from dkiscale.dataset.compute import compute
 from dkiscale.dataset.grid import SPACE, grid_of
-from dkiscale.dataset.known_maps import MAPS
 from dkiscale.dataset.provenance import record, source_of
 from dkiscale.dataset.variables import require
-from dkiscale.checks.fitted import require_fitted
-from dkiscale.io.files.location import locate
-from dkiscale.io.nifti.output import export_images, file_name
-from dkiscale.io.files.paths import is_nifti_name
-from dkiscale.io.publish import check_replaceable, is_ours, staged_output
-from dkiscale.io.files.scratch import scratch_folder
-from dkiscale.io.storage import Folder
-from dkiscale.io.store.reader import open_store
-from dkiscale.pipeline.store_writer import write_dataset
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import is_nifti_name, locate
+from dkiscale.io.store.reader import STORE_NAME, open_store
+from dkiscale.maps.registry import BOTH_TENSORS, DIFFUSION, MAPS
 from dkiscale.ops.open_tensors import open_tensors
-from dkiscale.pipeline.writers import write_tensors
-from dkiscale.maps.registry import BOTH_TENSORS, DIFFUSION
 from dkiscale.ops.peaks import NEEDS_TENSORS
-from dkiscale.pipeline.jobs.fit import STORE_NAME, maps_of_earlier_fit
-from dkiscale.pipeline.workspace import on_this_machine
-from dkiscale.pipeline.steps.mapping import Mapping
+from dkiscale.options.option import Options
+from dkiscale.options.tools import TOOLS
+from dkiscale.pipeline.names import file_name, made_from_a_fit
+from dkiscale.pipeline.recipe import check_mapping, mapped
+from dkiscale.pipeline.save import Saving, is_store, save
+from dkiscale.pipeline.workspace import Workspace, workspace
+from dkiscale.pipeline.writers import write_tensors
 
 
 @dataclass(frozen=True)
@@ -48,68 +45,48 @@ class TensorSource:
     def __post_init__(self) -> None:
         if self.store and (self.dt or self.dkt or self.tool or self.mask):
             raise InputError(
-                f"{self.store}: a store has its own tensors and mask. Leave out --dt, --dkt, "
-                "--from and --mask, or leave out the store."
+                "bad-option",
+                self.store,
+                "a store has its own tensors and mask.",
+                "Leave out --dt, --dkt, --from and --mask, or leave out the store.",
             )
         if not (self.store or self.dt):
-            raise InputError("Give a store, or another tool's tensors with --dt, --dkt and --from.")
+            raise InputError(
+                "bad-option",
+                "",
+                "Give a store, or another tool's tensors with --dt, --dkt and --from.",
+            )
         if self.dt and not self.tool:
             raise InputError(
-                f"{self.dt}: tools differ in order and axes. Say which wrote it with --from: "
-                f"{', '.join(TOOLS)}."
+                "bad-option",
+                self.dt,
+                "tools differ in order and axes.",
+                f"Say which wrote it with --from: {', '.join(TOOLS)}.",
             )
         if self.store and is_nifti_name(self.store):
             raise InputError(
-                f"{self.store}: an image, not a store. Give tensors with --dt and --from, or fit "
-                "a scan with `dkiscale fit`."
+                "not-a-store",
+                self.store,
+                "an image, not a store.",
+                "Give tensors with --dt and --from, or fit a scan with `dkiscale fit`.",
             )
 
 
-class Outcome(NamedTuple):
+class MapsMade(NamedTuple):
     written: list[str]
     kept: list[str]
 
 
 def open_fit(store: str, needs: Iterable[str], purpose: str) -> xr.Dataset:
     if is_nifti_name(store):
-        raise InputError(f"{store}: an image, not a store. {NEEDS_TENSORS}")
+        raise InputError("not-a-store", store, "an image, not a store.", NEEDS_TENSORS)
     fit = open_store(store)
     require(fit, needs, f"{store}: {purpose}", NEEDS_TENSORS)
     return fit
 
 
-@contextmanager
-def _tensors(source: TensorSource, out: Path, resources: Resources) -> Iterator[xr.Dataset]:
-    """The lazy tensors, on the cluster that will compute them."""
-    stores = [source.store] if source.store else []
-    fit = open_store(*stores) if stores else None
-    if fit is not None and not any(entry.variable in fit for entry in MAPS.values()):
-        require(fit, DIFFUSION, f"{source.store}: deriving maps", NEEDS_TENSORS)
-    stored_chunk = None if fit is None else (*(fit.chunks[dim][0] for dim in SPACE), 1)
-    allocation = allocate(resources, stored_chunk)
-    # Staging nothing gives a scratch folder in `out`, which is removed again if the job fails.
-    with (
-        staged_output(out, [], False) as stage,
-        use_cluster(allocation) as cluster,
-        scratch_folder(on_this_machine(resources.scratch) or stage) as scratch,
-    ):
-        cluster.require_access(read=[*map(locate, stores)], write=[locate(stage), locate(scratch)])
-        if fit is None:
-            fit = open_tensors(
-                str(source.dt),
-                source.dkt,
-                tool=str(source.tool),
-                mask=source.mask,
-                chunk_size=allocation.chunk_bytes,
-                scratch=scratch,
-            )
-        yield fit
-
-
-def _same_fit(tensors: xr.Dataset, store: Path) -> xr.Dataset | None:
+def _same_fit(tensors: xr.Dataset, store: Location) -> xr.Dataset | None:
     """The store, if it is there and holds these very tensors."""
-    if not is_ours(store):
-        return None
     try:
         other = open_store(store)
     except InputError:
@@ -122,67 +99,96 @@ def _same_fit(tensors: xr.Dataset, store: Path) -> xr.Dataset | None:
     return other if not equal or all(compute(*equal, label="Comparing")) else None
 
 
-def _add_maps(fit: xr.Dataset, mapping: Mapping, out: Path, overwrite: bool) -> Outcome:
-    """Extend the store in `out`, and leave alone the maps there that would not change."""
-    made = mapping.apply(fit)
-    written: list[str] = []
-    kept: list[str] = []
+def _open_tensors(source: TensorSource, space: Workspace) -> xr.Dataset:
+    # Its temporary files go when the job's scratch does.
+    tool, size = str(source.tool), space.chunk_bytes
+    return open_tensors(
+        str(source.dt),
+        source.dkt,
+        tool=tool,
+        mask=source.mask,
+        chunk_size=size,
+        scratch=space.local,
+    )
+
+
+def _added(
+    fit: xr.Dataset, mapping: Options, saving: Saving, overwrite: bool
+) -> tuple[xr.Dataset, MapsMade]:
+    """The folder's own store with more maps. Those there that would not change are left alone."""
+    made, outcome = mapped(fit, mapping), MapsMade([], [])
     for entry in (MAPS[name] for name in made.attrs["options"]["maps"]):
-        name, path = entry.variable, out / file_name(entry.variable)
+        name = entry.variable
         unchanged = name in fit and (not entry.integrated or fit[name].attrs == made[name].attrs)
         if name in fit and not unchanged and not overwrite:
             raise InputError(
-                f"{out}: its {entry.name} was made with other settings of the integrator "
-                f"({fit[name].attrs.get('integrator')}). Choose another --out to keep both, or "
-                "replace it with --overwrite."
+                "options-differ",
+                saving.folder,
+                f"its {entry.name} was made with other settings of the integrator "
+                f"({fit[name].attrs.get('integrator')}).",
+                "Choose another --out to keep both, or replace it with --overwrite.",
             )
-        (kept if unchanged and is_ours(path) and not overwrite else written).append(entry.name)
-    check_replaceable([out / file_name(MAPS[name].variable) for name in written], overwrite)
-    if written:
-        if not any(MAPS[name].integrated for name in written):
-            made = made.assign_attrs(options=fit.attrs.get("options", {}))
-        names = [*fit.attrs.get("options", {}).get("maps", []), *kept, *written]
-        _publish(record(made, maps=list(dict.fromkeys(names))), written, out, True, [])
-    return Outcome(written, kept)
+        stays = unchanged and saving.has(file_name(name)) and not overwrite
+        (outcome.kept if stays else outcome.written).append(entry.name)
+    if not any(MAPS[name].integrated for name in outcome.written):
+        made = made.assign_attrs(options=fit.attrs.get("options", {}))
+    names = [*fit.attrs.get("options", {}).get("maps", []), *outcome.kept, *outcome.written]
+    return record(made, maps=list(dict.fromkeys(names))), outcome
 
 
-def _publish(
-    result: xr.Dataset, maps: list[str], out: Path, overwrite: bool, outdated: list[str]
-) -> None:
-    variables = [*(MAPS[name].variable for name in maps), *["fit_flags"] * ("fit_flags" in result)]
-    with staged_output(out, [*map(file_name, variables), STORE_NAME], overwrite, outdated) as stage:
-        store = Folder(stage / STORE_NAME)
-        store.path.mkdir()
-        manifest = write_dataset(result, store, "Deriving")
-        require_fitted(
-            store,
-            manifest,
-            source_of(result, "dt" if "dt" in result.attrs.get("inputs", ()) else "dwi"),
+def _replacing(tensors: xr.Dataset, mapping: Options, old: Location) -> xr.Dataset:
+    """A new store. It takes no signal from its source, but must not be the end of one."""
+    if is_store(old) and "dwi" in open_store(old):
+        raise InputError(
+            "would-lose-signal",
+            old,
+            "holds a signal, which maps of other tensors would replace.",
+            "Choose another --out, or delete that store first.",
         )
-        paths = {name: stage / file_name(name) for name in variables}
-        export_images(store, manifest, grid_of(result), paths)
+    derived = [entry.variable for entry in MAPS.values() if entry.formula]
+    return mapped(tensors.drop_vars([*derived, "dwi"], errors="ignore"), mapping)
 
 
 def make_maps(
-    source: TensorSource, mapping: Mapping, out: Path, resources: Resources, overwrite: bool = False
-) -> Outcome:
+    source: TensorSource, mapping: Options, out: OnDisk, resources: Options, overwrite: bool = False
+) -> MapsMade:
     """Write a folder like that of `fit`, or add to one that holds the same tensors."""
+    check_mapping(mapping)
     out = out.resolve()
-    if out.is_dir() and is_ours(out):
-        raise InputError(f"{out}: this is a store. Give --out a folder, such as the one around it.")
-    with _tensors(source, out, resources) as tensors:
-        chosen = [entry.name for entry in mapping.chosen(map(str, tensors.data_vars))]
-        same = _same_fit(tensors, out / STORE_NAME)
+    if out.is_dir() and is_store(out):
+        remedy = "Give --out a folder, such as the one around it."
+        raise InputError("inside-a-store", out, "this is a store.", remedy)
+    with ExitStack() as stack:
+        # The source may be this folder's own store, so it is opened once nobody else can write it.
+        saving = stack.enter_context(save(out, [], overwrite, store=True, lead=STORE_NAME))
+        tensors = open_store(source.store) if source.store else None
+        if tensors is not None and not any(entry.variable in tensors for entry in MAPS.values()):
+            require(tensors, DIFFUSION, f"{source.store}: deriving maps", NEEDS_TENSORS)
+        chunk = None if tensors is None else (*(tensors.chunks[dim][0] for dim in SPACE), 1)
+        space = stack.enter_context(workspace(allocate(resources, chunk), saving.stage, out))
+        space.cluster.require_access(read=[locate(source.store or space.local or out)])
+        tensors = _open_tensors(source, space) if tensors is None else tensors
+        same = _same_fit(tensors, out / STORE_NAME) if is_store(out / STORE_NAME) else None
         if same is not None:
-            return _add_maps(same, mapping, out, overwrite)
-        derived = [entry.variable for entry in MAPS.values() if entry.formula]
-        result = mapping.apply(tensors.drop_vars([*derived, "dwi"], errors="ignore"))
-        _publish(result, chosen, out, overwrite, maps_of_earlier_fit(out))
-        return Outcome(chosen, [])
+            result, outcome = _added(same, mapping, saving, overwrite)
+            saving.keep, saving.sources = True, [out / STORE_NAME]
+        else:
+            result = _replacing(tensors, mapping, out / STORE_NAME)
+            outcome = MapsMade(result.attrs["options"]["maps"], [])
+            saving.outdated = made_from_a_fit()
+            saving.spared = [locate(path) for path in (source.dt, source.dkt, source.mask) if path]
+        if outcome.written:
+            images = {MAPS[n].variable: file_name(MAPS[n].variable) for n in outcome.written}
+            saving.claim([*images.values()], overwrite)
+            flags = {"fit_flags": file_name("fit_flags")} if "fit_flags" in result else {}
+            saving.claim([*flags.values(), STORE_NAME], overwrite or saving.keep)
+            stored = saving.write(result, images | flags, STORE_NAME, space, "Deriving")
+            require_fitted(stored, source.dt or source_of(result))
+    return outcome
 
 
 def export_tensors(
-    store: str, tool: str, out: Path, resources: Resources, overwrite: bool = False
+    store: str, tool: str, out: str, resources: Options, overwrite: bool = False
 ) -> list[Path]:
     fit = open_fit(store, DIFFUSION, "exporting")
     with use_cluster(allocate(resources)):

@@ -1,49 +1,60 @@
 """The job behind `dkiscale simulate`."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from dkiscale.base.choices import check_number
-from dkiscale.base.errors import InputError
-from dkiscale.base.types import Array
-from dkiscale.clusters.connect import use_cluster
-from dkiscale.clusters.resources import Resources, allocate
+from dkiscale.base.errors import Findings, InputError
+from dkiscale.base.types import Array, PathLike
+from dkiscale.clusters.resources import allocate
 from dkiscale.dataset.grid import SPACE, grid_of
-from dkiscale.dataset.known_maps import MAPS
 from dkiscale.dataset.variables import scheme_of
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.paths import on_disk
 from dkiscale.io.gradients.reading import read_scheme, write_fsl
-from dkiscale.io.files.location import locate
-from dkiscale.io.nifti.output import export_images, file_name, write_images
-from dkiscale.io.publish import staged_output
-from dkiscale.io.scan.files import Reading
-from dkiscale.io.storage import Folder
+from dkiscale.io.store.reader import STORE_NAME
+from dkiscale.maps.registry import MAPS
 from dkiscale.ops.simulate import centred_affine, simulate
+from dkiscale.options.option import Options
+from dkiscale.options.parsers import check_number
+from dkiscale.options.reading import READING
 from dkiscale.phantoms.checks import checked_shape
 from dkiscale.phantoms.scanner import PHANTOMS
-from dkiscale.pipeline.jobs.fit import STORE_NAME
-from dkiscale.pipeline.workspace import workspace
+from dkiscale.pipeline.names import file_name
+from dkiscale.pipeline.save import Saving, save
+from dkiscale.pipeline.workspace import Workspace, workspace
 
 SCAN_FILES = ["dwi.bval", "dwi.bvec", "mask.nii.gz", "dwi.nii.gz"]
-_SCAN = ["dwi", "mask"]
 _BUNDLES = ("bundle1", "bundle2")
 
 
-def write_scan(scan: xr.Dataset, folder: Path) -> None:
-    """Write SCAN_FILES into a folder."""
-    write_images(scan, {name: folder / f"{name}.nii.gz" for name in _SCAN}, folder)
-    write_fsl(scheme_of(scan), grid_of(scan).affine, folder / "dwi.bval", folder / "dwi.bvec")
+def stage_scan(scan: xr.Dataset, saving: Saving, space: Workspace | None = None) -> None:
+    """Write SCAN_FILES."""
+    saving.write(
+        scan, {name: f"{name}.nii.gz" for name in ("dwi", "mask")}, None, space, "Simulating"
+    )
+    write_fsl(
+        scheme_of(scan), grid_of(scan).affine, *(saving.stage / name for name in SCAN_FILES[:2])
+    )
 
 
-def _table(tables: Mapping[str, Path | None], affine: Array, reading: Reading) -> dict[str, Any]:
-    paths = {role: path for role, path in tables.items() if path}
+def write_scan(scan: xr.Dataset, folder: PathLike, overwrite: bool = False) -> None:
+    with save(on_disk(folder), SCAN_FILES, overwrite) as saving:
+        stage_scan(scan, saving)
+
+
+def _table(tables: Mapping[str, str | None], affine: Array, reading: Options) -> dict[str, Any]:
+    paths = {role: on_disk(path) for role, path in tables.items() if path}
     if not paths:
         return {}
     if set(paths) not in ({"bval", "bvec"}, {"grad"}):
-        raise InputError("Give the gradient table as both --bval and --bvec, or as --grad alone.")
-    scheme = read_scheme(paths, affine, reading, [])
+        raise InputError(
+            "bad-option",
+            "",
+            "Give the gradient table as both --bval and --bvec, or as --grad alone.",
+        )
+    scheme = read_scheme({**paths}, affine, reading.only(READING), Findings())
     return {"bval": scheme.bvals, "bvec": scheme.directions}
 
 
@@ -59,13 +70,13 @@ def _truth(scan: xr.Dataset, with_bundles: bool) -> xr.Dataset:
 
 
 def write_simulation(
-    out: Path,
+    out: OnDisk,
     phantom: str,
     shape: tuple[int, ...] | None,
     voxel_size: float,
-    tables: Mapping[str, Path | None],
-    reading: Reading,
-    resources: Resources,
+    tables: Mapping[str, str | None],
+    reading: Options,
+    resources: Options,
     overwrite: bool,
     **options: Any,
 ) -> None:
@@ -80,18 +91,11 @@ def write_simulation(
     scan = simulate(phantom, sizes, affine=affine, chunk_size=allocation.chunk_bytes, **options)
     truth = _truth(scan, phantom == "crossing")
     possible = [*(entry.variable for entry in MAPS.values()), "fibres", *_BUNDLES]
-    images = [name for name in possible if name in truth]
-    folder = out.resolve()
-    names = [*map(file_name, images), STORE_NAME]
-    outdated = [file_name(name) for name in possible if (folder / "truth" / STORE_NAME).exists()]
+    images = {name: file_name(name) for name in possible if name in truth}
     with (
-        staged_output(folder, SCAN_FILES, overwrite) as stage,
-        staged_output(folder / "truth", names, overwrite, outdated) as true_stage,
-        use_cluster(allocation, scan["dwi"].data.npartitions) as cluster,
+        save(out, SCAN_FILES, overwrite) as saving,
+        save(out / "truth", [*images.values(), STORE_NAME], overwrite, store=True) as true,
+        workspace(allocation, saving.stage, out.absolute(), scan["dwi"].data.npartitions) as space,
     ):
-        for place, dataset, wanted in ((stage, scan[_SCAN], _SCAN), (true_stage, truth, images)):
-            with workspace(cluster, resources.scratch, stage, locate(folder)) as space:
-                manifest = space.write(dataset, place / STORE_NAME, "Simulating")
-            paths = {name: place / file_name(name) for name in wanted}
-            export_images(Folder(place / STORE_NAME), manifest, grid_of(scan), paths)
-        write_fsl(scheme_of(scan), affine, stage / "dwi.bval", stage / "dwi.bvec")
+        stage_scan(scan, saving, space)
+        true.write(truth, images, STORE_NAME, space, "Simulating")

@@ -9,7 +9,6 @@ import pytest
 
 import dkiscale as dk
 from dkiscale.base.errors import InputWarning
-from dkiscale.cohort.ledger.summary import cause_of
 from dkiscale.math.sphere import spiral
 from tests.support import cohorts, files
 

@@ -9,12 +9,11 @@ import pytest
 
 from dkiscale import InputError
 from dkiscale.cohort.check import check_cohort
-from dkiscale.cohort.discover.source import discover
-from dkiscale.cohort.files import Files
 from dkiscale.cohort.discover.protocols import describe_protocol
 from dkiscale.cohort.discover.selection import Selection
-from dkiscale.cohort.fitting.task import Settings
-from dkiscale.io.files.location import locate
+from dkiscale.cohort.discover.source import discover
+from dkiscale.io.files.journal import Files
+from dkiscale.io.files.paths import locate
 from dkiscale.math.scheme import Scheme
 from tests.support import cohorts, files, model
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import dkiscale as dk
+from dkiscale.io.nifti.header import open_image
 from dkiscale.io.nifti.images import read_image
-from dkiscale.io.nifti.voxels import open_image
 from tests.support import files, inputs, model
 from tests.support.inputs import refused, warned
 

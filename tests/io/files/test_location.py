@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 import dkiscale as dk
-from dkiscale.io.files.location import OnDisk, locate
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.paths import locate
 from tests.support import files
 
 

@@ -8,7 +8,7 @@ import pytest
 from isal import igzip
 
 import dkiscale as dk
-from dkiscale.io.scan.checksum import file_checksum
+from dkiscale.io.nifti.checksum import file_checksum
 from tests.support import files, inputs, model
 from tests.support.inputs import assert_true_tensors, refused, rewrite, warned
 

@@ -10,7 +10,6 @@ import xarray as xr
 import zarr
 
 import dkiscale as dk
-from dkiscale.cohort import settings
 from tests.support import cohorts, files, model
 from tests.support.cohorts import QUICK, map_path, read_tsv, statuses, times_of
 

@@ -5,8 +5,7 @@ import os
 
 import pytest
 
-from dkiscale.io.files.location import OnDisk
-from dkiscale.io.publish import staged_output
+from dkiscale.io.files.disk import OnDisk
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ import pytest
 
 import dkiscale as dk
 from dkiscale.base.errors import InputWarning
-from dkiscale.options.tools import TOOLS
 from dkiscale.dataset.grid import grid_of
+from dkiscale.options.tools import TOOLS
 from tests.support import files, model
 from tests.support.files import load, mrtrix, save
 from tests.support.tensors import dipy_parameters, turned

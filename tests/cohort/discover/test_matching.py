@@ -2,14 +2,12 @@ import json
 
 import numpy as np
 import pytest
+from tests.cohort.test_discovery import find, touch
 
 import dkiscale as dk
 from dkiscale.cohort.discover.protocols import protocol_of
-from dkiscale.cohort.discover.scans import Series
-from dkiscale.cohort.fitting.task import Settings
+from dkiscale.io.scan.series import Series
 from dkiscale.pipeline.recipe import Recipe
-from dkiscale.pipeline.steps.denoising import Denoising
-from tests.cohort.test_discovery import find, touch
 from tests.support import cohorts, inputs, model
 
 

@@ -1,7 +1,6 @@
 import pytest
 
 from dkiscale import InputError
-from dkiscale.base.sizes import parse_size
 
 
 @pytest.mark.parametrize(("text", "size"), [("4G", 4e9), ("1.5 MiB", 3 * 2**19), ("2000", 2000)])

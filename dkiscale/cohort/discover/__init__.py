@@ -1,0 +1,1 @@
+"""Finding the scans of a BIDS dataset or a table."""

@@ -1,0 +1,1 @@
+"""What the user can choose, each declared once. Nothing here imports a numerical library."""

@@ -1,0 +1,129 @@
+"""The estimators, and the options of a fit."""
+
+from typing import Any
+
+from dkiscale.base.registry import Registry
+from dkiscale.options.method import Method, Output, options_of
+from dkiscale.options.option import Option
+from dkiscale.options.parsers import path
+
+_COMMON = ("s0", "fit_flags", "dropped_samples", "residual")
+TENSOR_OUTPUTS = (*_COMMON, "diffusion_tensor", "kurtosis_tensor")
+NEEDS_TENSOR_SCHEME = "dkiscale.estimators.requirements:check_tensor_scheme"
+DIRECTION = "fitted_direction"
+
+_JENSEN = "Jensen et al. 2005, Magn Reson Med 53:1432"
+_VERAART = "Veraart et al. 2013, NeuroImage 81:335"
+_TABESH = "Tabesh et al. 2011, Magn Reson Med 65:823"
+_WELSCH = "Holland and Welsch 1977, Commun Stat Theory Methods 6:813"
+
+ESTIMATORS: Registry[Method] = Registry("estimator")
+
+
+def _declare(name: str, kernel: str, citation: str, description: str, **needs: Any) -> None:
+    needs = {"outputs": TENSOR_OUTPUTS, "check": NEEDS_TENSOR_SCHEME, **needs}
+    ESTIMATORS.add(Method(name, description, citation, f"dkiscale.estimators.{kernel}", **needs))
+
+
+_declare(
+    "nlls",
+    "nonlinear:fit",
+    _JENSEN,
+    "Non-linear least squares on the signal, with a noise floor when sigma is known.",
+    inputs=("sigma",),
+)
+for _name, _how in (
+    ("pinv", "W by the pseudo-inverse"),
+    ("kapp", "W by least squares in K itself"),
+):
+    _declare(
+        f"directional-{_name}",
+        f"directional:{_name}",
+        "Kuder et al. 2012, Magn Reson Med 67:1401",
+        f"A non-linear fit of D and K along each direction, then {_how}.",
+        outputs=(
+            *TENSOR_OUTPUTS,
+            Output(
+                "directional_diffusivity", "mm^2/s", "D fitted along each direction", (DIRECTION,)
+            ),
+            Output("directional_kurtosis", "1", "K fitted along each direction", (DIRECTION,)),
+        ),
+        inputs=("sigma",),
+        check="dkiscale.estimators.directional:check",
+        directions="dkiscale.estimators.directional:directions",
+    )
+_declare(
+    "irls",
+    "irls:fit",
+    "Liu, Wei, Jiang and Yu 2010, Proc IEEE ICIP",
+    "Least squares on the log signal, reweighted three times by a Gaussian of the residual, "
+    "with D kept positive semidefinite.",
+)
+_declare("ols", "linear:ols", _JENSEN, "Unweighted least squares on the log signal.")
+_declare(
+    "wls",
+    "linear:wls",
+    _VERAART,
+    "Weighted by the squared signal that ols predicts, as DIPY's WLS.",
+)
+_declare(
+    "wls-measured", "linear:wls_measured", _VERAART, "Weighted by the squared measured signal."
+)
+_declare(
+    "iwls",
+    "linear:iwls",
+    _VERAART,
+    "wls-measured, then reweighted twice by the predicted signal, as MRtrix3's dwi2tensor.",
+)
+_declare(
+    "mean-signal",
+    "mean_signal:fit",
+    "Henriques et al. 2019, Magn Reson Med 81:3245",
+    "Weighted least squares on the mean signal of each shell, which needs no directions and "
+    "gives no tensors.",
+    outputs=(*_COMMON, "msd", "msk"),
+    check="dkiscale.estimators.requirements:check_shells",
+)
+_declare(
+    "monotonic",
+    "monotonic:fit",
+    _TABESH,
+    "Iterated weighted least squares, constrained in every direction to non-negative "
+    "kurtosis and a falling signal, as MRtrix3's dwi2tensor -constrain.",
+)
+_declare(
+    "robust",
+    "robust:robust",
+    f"{_VERAART}; {_WELSCH}",
+    "Iteratively reweighted least squares on the log signal that down-weights outliers.",
+    outputs=(*TENSOR_OUTPUTS, "outliers"),
+)
+_declare(
+    "constrained",
+    "robust:constrained",
+    f"{_TABESH}; {_WELSCH}",
+    "Outlier-robust weighted least squares, constrained in every direction to non-negative "
+    "kurtosis, positive diffusivity and a signal no higher than S0.",
+    outputs=(*TENSOR_OUTPUTS, "outliers"),
+)
+
+
+def _estimator(value: Any) -> str:
+    return ESTIMATORS[str(value)].name
+
+
+ESTIMATOR = Option(
+    "estimator", _estimator, "NAME", "How to fit; see `dkiscale list`.", "constrained"
+)
+GRAD_DEV = Option(
+    "grad_dev",
+    path,
+    "FILE",
+    "Correct for gradient non-linearity, given an HCP-style image of nine volumes.",
+    is_file=True,
+    words="Gradient non-linearity was corrected in each voxel.",
+)
+
+
+def fitting_options() -> tuple[Option, ...]:
+    return ESTIMATOR, *options_of(ESTIMATORS.values()), GRAD_DEV

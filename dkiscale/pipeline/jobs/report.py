@@ -1,0 +1,60 @@
+"""`dkiscale.write_report`, and the job behind `dkiscale report`."""
+
+import xarray as xr
+
+from dkiscale.base.errors import InputError
+from dkiscale.base.types import PathLike
+from dkiscale.dataset.grid import restore_space
+from dkiscale.dataset.variables import is_image
+from dkiscale.io.files.paths import on_disk
+from dkiscale.io.store.stored import StoredScan, open_stored
+from dkiscale.pipeline.save import Saving, save_file
+from dkiscale.report.scan_page import scan_page
+
+
+def _store_what_is_shown(dataset: xr.Dataset, saving: Saving) -> StoredScan:
+    """Compute a lazy result once, so that its images can then be read one at a time."""
+    dataset = restore_space(dataset)
+    deep = [name for name in dataset if is_image(dataset[name]) and dataset[name].ndim > 3]
+    shown = dataset.drop_vars(name for name in deep if name != "diffusion_tensor")
+    # A scan of a cohort carries its participant's facts, which may be of any type, or missing.
+    shown = shown.drop_vars(n for n, c in shown.coords.items() if not c.dims and n != "grid")
+    return saving.write(shown, {}, ".results")
+
+
+def write_report(
+    results: xr.Dataset | PathLike,
+    path: PathLike,
+    *,
+    title: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write one self-contained HTML page on a scan's maps, their quality and their methods.
+
+    Args:
+        results: A store, an output folder of `dkiscale fit`, or a Dataset from `derive_maps`,
+            which is computed on the current Dask client if any.
+        path: The page to write, ending in ".html".
+        title: Its heading. By default the name of the scan's file.
+        overwrite: Replace a page that dkiscale wrote there.
+    """
+    target = on_disk(path).resolve()
+    if target.suffix not in (".html", ".htm"):
+        raise InputError(
+            "bad-output-name", path, "a report is a web page.", "Give a name that ends in .html."
+        )
+    if isinstance(results, xr.DataArray) or "scan" in getattr(results, "dims", ()):
+        raise InputError(
+            "bad-argument",
+            "",
+            "A report is about one scan.",
+            "Give its Dataset, or the path of its store.",
+        )
+    with save_file(target, overwrite) as saving:
+        if isinstance(results, xr.Dataset):
+            if not title and "scan" in results.coords:
+                title = str(results["scan"].values)
+            stored = _store_what_is_shown(results, saving)
+        else:
+            stored = open_stored(results)
+        (saving.stage / target.name).write_text(scan_page(stored, title), encoding="utf-8")
