@@ -159,7 +159,7 @@ SEEDS = {
         (ROOT / "deploy/slurm/queue.yaml").read_bytes(),
         b"lsf: {cores: 2, memory: 2GB, walltime: 1:30, scheduler-options: {port: 1}}",
         b'{"dwi": {"acquisition": "a.*", "run": [1, null], "regex_search": true}}',
-        (ROOT / "tests/io/stores/version-1.zarr/zarr.json").read_bytes(),
+        (ROOT / "tests/io/store/stores/version-1.zarr/zarr.json").read_bytes(),
         *(b"1.5 GiB", b"acq,run", b"3/10"),
     ],
 }
