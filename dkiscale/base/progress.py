@@ -18,6 +18,12 @@ def advance() -> None:
         listener()
 
 
+class _Bar(tqdm):
+    def update(self, n: float | None = 1) -> Any:
+        advance()
+        return super().update(n)
+
+
 @contextmanager
 def show_progress(shown: bool = True) -> Iterator[None]:
     global _shown
@@ -33,7 +39,7 @@ def progress_bar(label: str, total: int, counted: bool = False) -> Iterator[Any]
     """A bar that appears only once the work has proved long. In a log it updates rarely."""
     terminal = sys.stderr.isatty()
     count = "{n}/{total}{postfix}, " if counted else ""
-    with tqdm(
+    with _Bar(
         desc=label,
         total=total,
         disable=not _shown,

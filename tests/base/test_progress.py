@@ -1,3 +1,5 @@
+import dkiscale as dk
+from dkiscale.base import progress
 from dkiscale.base.progress import notice, progress_bar, show_progress
 
 
@@ -26,3 +28,10 @@ def test_a_notice_neither_brings_a_bar_early_nor_leaves_its_line_open(capsys):
         bar.start_t = bar.last_print_t = bar.start_t - 60
         notice("Compiling.")
     assert capsys.readouterr().err.endswith("left\n")
+
+
+def test_each_volume_read_is_a_sign_of_life_though_no_bar_is_shown(scan_files, monkeypatch):
+    signs = []
+    monkeypatch.setattr(progress, "listeners", [lambda: signs.append(None)])
+    volumes = dk.open_dwi(scan_files.dwi).bval.size
+    assert len(signs) >= volumes

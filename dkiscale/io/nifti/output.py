@@ -14,7 +14,7 @@ import numpy as np
 from isal import igzip
 
 from dkiscale.base.blas import thread_count
-from dkiscale.base.progress import advance, progress_bar
+from dkiscale.base.progress import progress_bar
 from dkiscale.base.types import Array
 from dkiscale.base.version import VERSION
 from dkiscale.dataset.grid import Grid
@@ -113,4 +113,3 @@ def export_images(scan: StoredScan, paths: Mapping[str, Path]) -> None:
     with ThreadPoolExecutor(thread_count()) as pool, progress_bar("Writing", len(paths)) as bar:
         for _ in pool.map(partial(_export_image, scan), paths, paths.values()):
             bar.update()
-            advance()
