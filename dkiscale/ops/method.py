@@ -46,11 +46,11 @@ def with_learnt(
     result: xr.Dataset, method: Method, passed: dict[str, Any], sizes: dict[str, int]
 ) -> xr.Dataset:
     """Add the parts of a first pass that the method keeps."""
-    kept = {}
+    kept, lengths = {}, {**result.sizes, **sizes}
     for output in method.learns:
-        shape = tuple(sizes[dim] for dim in output.dims)
+        shape = tuple(lengths[dim] for dim in output.dims)
         read = itemgetter(output.name)
         values = read_summary(passed["learnt"], read, shape, output.dtype or "float64")
         kept[output.name] = (output.dims, values, _variable(output).attrs)
-    dims = {dim for output in method.learns for dim in output.dims}
-    return result.drop_dims(dims, errors="ignore").assign(kept) if kept else result
+    # An earlier pass may have left these, with other lengths.
+    return result.drop_vars(kept, errors="ignore").assign(kept)

@@ -83,7 +83,10 @@ class FitTask(StoredTask):
 
     def run(self, job: Job, bench: Bench) -> int:
         for method in self.methods:
-            (DENOISERS if "dwi" in method.variables else ESTIMATORS).setdefault(method.name, method)
+            known = DENOISERS if "dwi" in method.variables else ESTIMATORS
+            if method.name not in known:
+                method.function("kernel")  # Importing its module may declare it.
+                known.setdefault(method.name, method)
         for path in (path for series in job.scan.series for path in series.sidecars):
             bench.say(f"sidecar: {path}")
         return super().run(job, bench)
