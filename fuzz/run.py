@@ -21,31 +21,31 @@ import numpy as np
 
 with atheris.instrument_imports(include=["dkiscale"]):
     from dkiscale.analysis.roi.lookup import read_names
-    from dkiscale.base.errors import InputError, InputWarning
-    from dkiscale.options.reading import B_UNITS, LENGTH_RULES
-
-    pass
+    from dkiscale.base.errors import Findings, InputError, InputWarning
     from dkiscale.clusters.queue_file import read_queue_file
+    from dkiscale.cohort.discover import table as table_of_scans
     from dkiscale.cohort.discover.selection import Selection
     from dkiscale.cohort.discover.source import discover
     from dkiscale.cohort.participants import read_participants
-    from dkiscale.io.files.journal import Files
-    from dkiscale.io.files.paths import locate
+    from dkiscale.io.files.disk import OnDisk
+    from dkiscale.io.files.location import Memo
     from dkiscale.io.gradients.reading import read_tables, world_scheme
     from dkiscale.io.nifti.checksum import file_checksum
     from dkiscale.io.nifti.header import open_image
     from dkiscale.io.nifti.images import onto_grid
     from dkiscale.io.nifti.voxels import stream_voxels, verify_length
-
-    pass
     from dkiscale.io.scan.sidecars import merge_sidecars
-
-    pass
     from dkiscale.io.store.format import read_manifest
+    from dkiscale.options.option import Options
+    from dkiscale.options.reading import B_UNITS, LENGTH_RULES, READING
+    from dkiscale.options.resources import CHUNK_SIZE
 
 ROOT = Path(__file__).resolve().parents[1]
 _FOLDER = tempfile.TemporaryDirectory(prefix="dkiscale-fuzz-")
-FIRST, SECOND = Path(_FOLDER.name, "first"), Path(_FOLDER.name, "second")
+FOLDER = OnDisk(_FOLDER.name)
+FIRST, SECOND = FOLDER / "first", FOLDER / "second"
+# A table of scans may name any path or URL, and none must be looked up.
+table_of_scans.recall = lambda path, memo: FOLDER / "absent/dwi.nii.gz"
 
 
 def tables(choice: int, content: bytes) -> None:
@@ -54,9 +54,10 @@ def tables(choice: int, content: bytes) -> None:
     FIRST.write_bytes(first)
     SECOND.write_bytes(second)
     paths = {"bval": FIRST, "bvec": SECOND} if bar else {"grad": FIRST}
-    table = read_tables(Path("dwi.nii"), paths, (None, 3, 4, 6)[choice >> 4 & 3])
-    reading = Reading((None, *B_UNITS)[choice & 3], (None, None, *LENGTH_RULES)[choice >> 2 & 3])
-    scheme = world_scheme(table, paths, np.eye(4), reading, [])
+    table = read_tables(FOLDER / "dwi.nii", paths, (None, 3, 4, 6)[choice >> 4 & 3])
+    units, rule = (None, *B_UNITS)[choice & 3], (None, None, *LENGTH_RULES)[choice >> 2 & 3]
+    reading = Options(READING, {"b_units": units, "vector_length": rule})
+    scheme = world_scheme(table, paths, np.eye(4), reading, Findings())
     lengths = np.linalg.norm(scheme.directions, axis=1)
     assert ((lengths == 0) | (abs(lengths - 1) < 1e-6)).all()
     assert ((scheme.bvals >= 0) & (scheme.bvals <= 1e6)).all()
@@ -66,11 +67,11 @@ def tables(choice: int, content: bytes) -> None:
 def images(choice: int, content: bytes) -> None:
     """A file as it is, or gzipped first, so that mutations reach the header within."""
     FIRST.write_bytes(gzip.compress(content, 1) if choice & 1 else content)
-    image = open_image(FIRST, [])
+    image = open_image(FIRST, Findings())
     str(image.grid)
     onto_grid(image, SEED_GRID)
     verify_length(image)
-    with stream_voxels(image, []) as stream:
+    with stream_voxels(image, Findings()) as stream:
         values = stream.read(image.volumes * int(np.prod(image.grid.shape)))
     assert values.dtype == np.float32
     assert stream.checksum == file_checksum(FIRST)
@@ -83,15 +84,8 @@ def options(choice: int, content: bytes) -> None:
         FIRST.write_bytes(content)
         merge_sidecars([FIRST]).echo_time()
     else:
-        reading = Reading(**{name: content.decode(errors="surrogateescape")})
-        assert Reading(**reading.chosen()) == reading
-
-
-class _NoFiles(Files):
-    """A table may name any path or URL, and none must be looked up."""
-
-    def exists(self, path: str) -> bool:
-        return False
+        reading = Options(READING, {name: content.decode(errors="surrogateescape")})
+        assert Options(READING, reading.chosen()).values() == reading.values()
 
 
 def sheets(choice: int, content: bytes) -> None:
@@ -100,23 +94,23 @@ def sheets(choice: int, content: bytes) -> None:
     if choice & 3 == 0:
         read_names(FIRST)
     elif choice & 3 == 1:
-        read_participants(locate(FIRST), bool(choice & 4))
+        read_participants(FIRST, bool(choice & 4))
     else:
-        discover(FIRST, Selection(), _NoFiles())
+        discover(FIRST, Selection(), Memo())
 
 
 def settings(choice: int, content: bytes) -> None:
     """A job queue's file, a BIDS filter, a store's metadata, or the text of an option."""
     FIRST.write_bytes(content)
     if choice & 3 == 0:
-        read_queue_file(FIRST)
+        read_queue_file(FIRST.local)
     elif choice & 3 == 1:
         Selection(bids_filter_file=str(FIRST)).takes({"sub": "1", "acq": "a", "run": "01"})
     elif choice & 3 == 2:
-        FIRST.replace(FIRST.with_name("zarr.json"))
-        read_manifest(Folder(FIRST.parent))
+        (FOLDER / "zarr.json").take(FIRST)
+        read_manifest(FOLDER)
     elif choice & 4:
-        parse_size(content.decode(errors="surrogateescape"))
+        CHUNK_SIZE.read(content.decode(errors="surrogateescape"))
     else:
         option = ("join", "shard")[choice >> 3 & 1]
         Selection(**{option: content.decode(errors="surrogateescape")})
@@ -132,7 +126,7 @@ def _image(kind: type, dtype: str) -> bytes:
 
 _IMAGES = [_image(nib.Nifti1Image, "<f4"), _image(nib.Nifti2Image, ">i2")]
 FIRST.write_bytes(_IMAGES[0])
-SEED_GRID = open_image(FIRST, []).grid
+SEED_GRID = open_image(FIRST, Findings()).grid
 SEEDS = {
     tables: [
         b"0 1000 2e3|0 1 0\n0 0 1\nnan 0 0\n",
