@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 _SIGNATURE = b"dkiscale_version: "
 _MRTRIX_KINDS = {".tck": b"mrtrix tracks\n", ".tsf": b"mrtrix track scalars\n"}
 _MRTRIX_HEADER_BYTES = 256
-_TRK_RESERVED = 504  # the offset of the header's unused field
 _TRK_MAPS, _TRK_NAME_BYTES = 10, 20
 
 

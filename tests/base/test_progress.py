@@ -26,8 +26,11 @@ def test_a_notice_neither_brings_a_bar_early_nor_leaves_its_line_open(capsys):
     assert capsys.readouterr().err == "Compiling.\n"
     with show_progress(), progress_bar("Fitting", 1) as bar:
         bar.start_t = bar.last_print_t = bar.start_t - 60
+        bar.update()
         notice("Compiling.")
-    assert capsys.readouterr().err.endswith("left\n")
+    printed = capsys.readouterr().err
+    assert " \rCompiling.\n" in printed  # The bar was wiped from that line first.
+    assert printed.endswith("left\n")
 
 
 def test_each_volume_read_is_a_sign_of_life_though_no_bar_is_shown(scan_files, monkeypatch):

@@ -1,16 +1,22 @@
 import numpy as np
 import pytest
 
+from dkiscale import InputError
 from dkiscale.math.scheme import Scheme
 from dkiscale.math.sphere import spiral
 from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.options.method import Setup
 from docs.scripts.estimator_experiments import shells
 
 FOUR = [500, 1000, 1500, 2000]
 
 
 def problem(estimator, bval, bvec):
-    return "".join(ESTIMATORS[estimator].problems(Scheme(bval, bvec)))
+    try:
+        ESTIMATORS[estimator].function("check")(Setup((), None, Scheme(bval, bvec), {}, "dwi.bval"))
+    except InputError as error:
+        return str(error)
+    return ""
 
 
 def two_shells(first, second, jitter=0):

@@ -8,6 +8,8 @@ from dkiscale.base.errors import InputWarning
 from dkiscale.dataset.grid import Grid
 from dkiscale.dataset.variables import scheme_of
 from dkiscale.ops.track import limits_of
+from dkiscale.options.option import Options
+from dkiscale.options.tracking import TRACKING
 from tests.support import model
 from tests.support.fibres import (
     bundle_arms,
@@ -196,7 +198,7 @@ def test_small_voxels_give_the_same_streamlines_in_small(clean, track, tmp_path)
     ],
 )
 def test_default_lengths_suit_the_brain(sides, shape, millimetres):
-    limits = limits_of(Tracking(), Grid(shape, np.diag([*sides, 1])))
+    limits = limits_of(Options(TRACKING), Grid(shape, np.diag([*sides, 1])))
     assert (limits.least_steps * limits.step, limits.most_steps * limits.step) == millimetres
 
 

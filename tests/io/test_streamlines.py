@@ -80,7 +80,8 @@ def test_only_our_own_files_are_replaced(store, tmp_path, suffix):
     run("track", store, "--out", out, "--count", 5, "--sample", "fa")
     assert "--overwrite" in refusal("track", store, "--out", out)
     run("track", store, "--out", out, "--count", 5, "--overwrite")
-    assert list(tmp_path.iterdir()) == [out]  # No values of the old streamlines are left.
+    # No values of the old streamlines are left, only the new ones and their receipt.
+    assert set(tmp_path.iterdir()) == {out, tmp_path / f".{out.name}.dkiscale"}
     out.write_text("mrtrix tracks\ncommand_history: tckgen dkiscale/peaks.nii\n")
     before = snapshot(tmp_path)
     assert "will not be replaced" in refusal("track", store, "--out", out, "--overwrite")
@@ -159,7 +160,7 @@ def test_no_values_of_replaced_streamlines_remain_whatever_their_names(store, tm
     dk.track(tensors, tmp_path / "a[1]_left.tck", count=5, sample="fa")
     (tmp_path / "a[1]_theirs.tsf").write_text("mrtrix track scalars\n")
     dk.track(tensors, tmp_path / "a[1].tck", count=7, sample="fa", overwrite=True)
-    endings = {path.name.removeprefix("a[1]") for path in tmp_path.iterdir()}
+    endings = {path.name.removeprefix("a[1]") for path in tmp_path.glob("[!.]*")}
     assert endings == {".tck", "_fa.tsf", "_left.tck", "_left_fa.tsf", "_theirs.tsf"}
 
 
@@ -170,7 +171,7 @@ def test_refusals_for_imported_tensors_give_a_way_out_that_works(store, tmp_path
     assert "--method tensor" in refusal(*command)
     command += ["--method", "tensor"]
     shifted = save(tmp_path / "shifted.nii", np.ones(SHAPE, np.uint8))
-    assert f"-template {dt} " in refusal(*command, "--seeds", shifted)
+    assert f"-template {dt.name} " in refusal(*command, "--seeds", shifted)
     run(*command)
 
 

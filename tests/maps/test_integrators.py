@@ -138,9 +138,9 @@ def test_another_integrator_leaves_no_trace_of_the_last():
     [
         ("leaves", "exact", {}, "add --integrator adaptive"),
         ("mk", "exact", {"threshold": 0.1}, "--threshold means nothing to the exact"),
-        ("mk", "adaptive", {"threshold": 0}, "above zero"),
-        ("mk", "adaptive", {"threshold": np.nan}, "above zero"),
-        ("mk", "adaptive", {"max_depth": 40}, "from 0 to 12"),
+        ("mk", "adaptive", {"threshold": 0}, "--threshold .* above 0"),
+        ("mk", "adaptive", {"threshold": np.nan}, "--threshold .* above 0"),
+        ("mk", "adaptive", {"max_depth": 40}, "at least 0 and at most 12"),
         ("mk", "adaptive", {"stopping_rule": "paper"}, "area, printed"),
         ("mk", "eigenvalues", {}, "Did you mean d-eigenvalues"),
     ],

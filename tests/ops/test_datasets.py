@@ -127,7 +127,7 @@ def test_stacked_voxels_and_names_that_are_not_text_are_refused(scan, tmp_path):
     maps = dk.derive_maps(dk.fit(scan))
     with pytest.raises(dk.InputError, match="unstack"):
         dk.derive_maps(maps.stack(voxel=["i", "j", "k"]))
-    with pytest.raises(dk.InputError, match="by its name"):
+    with pytest.raises(dk.InputError, match=r"Unknown map '5'\. Choose from: s0, md"):
         dk.derive_maps(maps, 5)
-    with pytest.raises(dk.InputError, match="by its name"):
+    with pytest.raises(dk.InputError, match="by name, not by a DataArray"):
         dk.track(maps, tmp_path / "a.tck", sample=[maps.fa])

@@ -9,7 +9,11 @@ import xarray as xr
 
 import dkiscale as dk
 from dkiscale.base.errors import InputWarning
-from dkiscale.options.denoisers import DENOISERS
+from dkiscale.dataset import first_pass
+from dkiscale.ops.denoise.chain import Chain
+from dkiscale.ops.denoise.verb import run_chain
+from dkiscale.options.denoisers import DENOISERS, denoising_options
+from dkiscale.options.option import Options
 from tests.support.denoising import as_scan, brain, rms, with_signal
 
 CHAINS = [
@@ -24,7 +28,7 @@ CHAINS = [
 
 @pytest.mark.parametrize(("chain", "options"), CHAINS)
 def test_chunks_and_workers_change_no_bit(chain, options, monkeypatch):
-    monkeypatch.setattr(sampling, "SAMPLE_SIZE", 400)  # so that the sample is not every voxel
+    monkeypatch.setattr(first_pass, "SAMPLE_SIZE", 400)  # so that the sample is not every voxel
     scan = brain((14, 15, 9))
     scan.dwi.values[6, 7, 4, 20] = scan.dwi.values[7, 7, 5, 3:9] = np.nan
     whole = dk.denoise(scan, chain, **options).compute(scheduler="synchronous")
@@ -72,8 +76,10 @@ def test_few_chunks_are_in_memory_at_once(method, tmp_path):
     chunks = ((9,), (9,), (4,) * 60, (12,))
     signal = da.map_blocks(read, chunks=chunks, meta=np.empty((0,) * 4, np.float32))
     scan = as_scan(np.ones(signal.shape, np.float32), chunk_size=4 * 9 * 9 * 4 * 64)
+    chain = Chain.of(Options(denoising_options(), {"denoise": method}))
     with dask.config.set(scheduler="synchronous"):
-        dk.write_store(Denoising(method).apply(with_signal(scan, signal)), tmp_path / "out.zarr")
+        denoised = run_chain(with_signal(scan, signal), chain, None, now=True)
+        dk.write_store(denoised, tmp_path / "out.zarr")
     assert 0 < most[0] <= 20  # of 60
 
 

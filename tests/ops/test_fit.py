@@ -131,7 +131,7 @@ def test_the_command_corrects_gradient_non_linearity(tmp_path, affine):
     np.testing.assert_allclose(store.diffusion_tensor, d, atol=1e-8)
     np.testing.assert_allclose(store.kurtosis_tensor, w, atol=1e-4)
     np.testing.assert_allclose(dk.predict(store).dwi, signal, rtol=1e-4)
-    assert store.attrs["inputs"]["grad_dev"]["path"] == str(path)
+    assert store.attrs["inputs"]["grad_dev"]["path"] == path.name
     assert abs(dk.fit(dk.open_dwi(paths.dwi)).kurtosis_tensor - w).max() > 0.1
 
 

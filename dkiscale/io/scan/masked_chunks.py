@@ -1,8 +1,7 @@
 """Temporary chunks that hold only the mask's voxels.
 
 Most of a scan is outside the brain, and writing scratch is dear. So when nothing will read the
-rest, each chunk is kept as its own (voxel, volume) Zarr array,
-and is spread out again when read.
+rest, each chunk is kept as its own (voxel, volume) Zarr array, and is spread out again when read.
 """
 
 from dataclasses import dataclass, replace

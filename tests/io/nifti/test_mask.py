@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 
 import dkiscale as dk
-from dkiscale.io.nifti.header import open_image
-from dkiscale.io.nifti.images import read_image
 from tests.support import files, inputs, model
 from tests.support.inputs import refused, warned
 
@@ -49,7 +47,7 @@ def test_components_are_not_reordered_on_a_guess(clean):
     image = nib.Nifti1Image(np.ones((*inputs.SHAPE, 9), "f4"), AFFINE)
     nib.save(inputs.restored(image, (0, 1, 2), (-1, 1, 1)), clean.mask)
     with pytest.raises(dk.InputError, match="stored as the scan is"):
-        read_image(clean.mask, [], "--grad-dev", 9, (open_image(clean.dwi, []).grid, "dwi"))
+        dk.add_grad_dev(dk.open_dwi(clean.dwi), clean.mask)
 
 
 @pytest.mark.parametrize(("inside", "outside"), [(0.5, 0.49), (1, np.nan)])

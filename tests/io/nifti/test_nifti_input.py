@@ -8,6 +8,7 @@ import pytest
 from isal import igzip
 
 import dkiscale as dk
+from dkiscale.io.files.paths import locate
 from dkiscale.io.nifti.checksum import file_checksum
 from tests.support import files, inputs, model
 from tests.support.inputs import assert_true_tensors, refused, rewrite, warned
@@ -79,15 +80,16 @@ def test_every_way_of_writing_reads_alike_and_has_its_checksum(clean, way):
     copy = shutil.copytree(clean.dwi.parent, clean.dwi.parent.with_name("copy"))
     assert {"dwi", "bval", "bvec", "mask"} <= set(scan.attrs["inputs"])
     for entry in scan.attrs["inputs"].values():
-        assert file_checksum(copy / entry["path"].rpartition("scan")[2][1:]) == entry["checksum"]
+        file = locate(copy / entry["path"].rpartition("scan")[2][1:])
+        assert file_checksum(file) == entry["checksum"]
 
 
 @pytest.mark.parametrize("name", ["dwi.nii", "dwi.nii.gz"])
 def test_one_changed_voxel_changes_the_checksum(tmp_path, name):
     signal = inputs.signal()
-    before = file_checksum(files.save(tmp_path / name, signal))
+    before = file_checksum(locate(files.save(tmp_path / name, signal)))
     signal[1, 1, 1, 1] += 1
-    assert file_checksum(files.save(tmp_path / name, signal)) != before
+    assert file_checksum(locate(files.save(tmp_path / name, signal))) != before
 
 
 def test_the_sform_wins_with_a_warning(clean):

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+import zarr
 
+from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.scan.files import ScanFiles
-from dkiscale.pipeline.source import find_source
+from dkiscale.pipeline.source import NiftiSource
 from tests.support import files
 
 
@@ -12,8 +14,14 @@ def test_only_the_masked_signal_reaches_scratch(scan_files, tmp_path, chunk_byte
     mask = np.random.default_rng(0).random(signal.shape[:3]) < 0.4
     mask[..., :2] = False  # whole chunks with nothing in them
     files.save(scan_files.mask, mask.astype(np.uint8))
-    source = find_source(ScanFiles(scan_files.dwi, mask=scan_files.mask))
-    with source.open(tmp_path / "scratch", chunk_bytes, whole=False) as scan:
-        np.testing.assert_array_equal(scan.dwi, np.where(mask[..., None], signal, np.nan))
-        sizes = [p.stat().st_size for p in (tmp_path / "scratch").rglob("*") if p.is_file()]
+    source, scratch = NiftiSource(ScanFiles(scan_files.dwi, mask=scan_files.mask)), tmp_path / "new"
+    scratch.mkdir()
+    scan = source.open(OnDisk(scratch), chunk_bytes, whole=False)
+    np.testing.assert_array_equal(scan.dwi, np.where(mask[..., None], signal, np.nan))
+    sizes = [p.stat().st_size for p in scratch.rglob("*") if p.is_file() and p.name != "zarr.json"]
     assert sum(sizes) == signal[mask].nbytes + 4 * len(sizes)
+
+    # It is Zarr: a (voxel, volume) array for each chunk, with voxels in NIfTI's order.
+    arrays = dict(zarr.open_group(scratch, mode="r").arrays())
+    parts = [arrays[name][:] for name in sorted(arrays, key=lambda name: name.split("-")[::-1])]
+    np.testing.assert_array_equal(np.concatenate(parts), signal.transpose(2, 1, 0, 3)[mask.T])

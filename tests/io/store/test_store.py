@@ -30,7 +30,7 @@ def test_round_trip(maps, store, reader, scan_files):
     assert stored.md.units == "mm^2/s"
     assert stored.fit_flags.flag_meanings.split()[0] == "not_fitted"
     assert stored.attrs["options"]["estimator"] == "wls"
-    assert stored.attrs["inputs"]["dwi"]["path"] == str(scan_files.dwi)
+    assert stored.attrs["inputs"]["dwi"]["path"] == scan_files.dwi.name  # Folders are private.
     assert stored.attrs["versions"]["numpy"] == np.__version__
 
 

@@ -118,7 +118,7 @@ def test_a_new_export_removes_the_old_kurtosis_tensor(truth, tmp_path):
     with pytest.raises(dk.InputError, match="--overwrite"):
         dk.write_tensors(truth, tmp_path, "fsl")
     dk.write_tensors(truth, tmp_path, "fsl", overwrite=True)
-    assert [path.name for path in tmp_path.iterdir()] == ["dt.nii.gz"]
+    assert {path.name for path in tmp_path.iterdir()} == {"dt.nii.gz", ".dt.nii.gz.dkiscale"}
 
 
 @pytest.mark.parametrize(
