@@ -1,13 +1,13 @@
 """The files that make an output folder a BIDS derivatives dataset."""
 
+import itertools
 import json
-from collections.abc import Iterable
+from typing import Any
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.version import VERSION
-from dkiscale.cohort.sidecars import DESCRIPTION, LINKS, uri_of, with_links
+from dkiscale.cohort.sidecars import DESCRIPTION, LINKS, link_to
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import locate
 
 # The names of diffusion models' outputs follow BEP016, a draft that the validator lacks.
 _IGNORED = """\
@@ -47,26 +47,34 @@ def check_derivative(out: Location) -> None:
         )
 
 
-def start_derivative(out: Location, source: str, files: Iterable[str]) -> None:
-    """`files` are those that the sidecars will name."""
-    file, place = out / DESCRIPTION, locate(source)
-    # Users add authors and a licence to these, so they are written once. Only links are added.
-    description: dict[str, object] = {
+def _is_bare_path(entry: Any) -> bool:
+    return list(entry) == ["URL"] and str(entry["URL"]).startswith(("/", "file:"))
+
+
+def start_derivative(out: Location, source: Location) -> None:
+    """Users add authors and a licence to these files, so later runs change only the links."""
+    file = out / DESCRIPTION
+    before = json.loads(file.read_bytes()) if file.exists() else {}
+    description: dict[str, Any] = dict(before) or {
         "Name": "Diffusion kurtosis maps",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "dkiscale", "Version": VERSION}],
-        "SourceDatasets": [{"URL": uri_of(place)}],
+        "SourceDatasets": [{"URL": link_to(source, out)}],
     }
-    if file.exists():
-        description = json.loads(file.read_bytes())
-    if (status := place.stat()) is not None and not status.is_dir:
-        place = place.parent  # of a table
-    known = description.get(LINKS)
-    links = with_links(known if isinstance(known, dict) else {}, place, files)
-    if links != known:
-        text = json.dumps({**description, LINKS: links}, indent=2, ensure_ascii=False)
-        file.write_bytes(f"{text}\n".encode())
+    if LINKS not in description:
+        # The first release named its source by an absolute path.
+        description["SourceDatasets"] = [
+            {"URL": link_to(source, out)} if _is_bare_path(entry) else entry
+            for entry in description.get("SourceDatasets", ())
+        ]
+    links = description.get(LINKS, {})
+    link = link_to(source if source.is_dir() else source.parent, out)
+    if isinstance(links, dict) and link not in links.values():
+        names = (f"source{number if number > 1 else ''}" for number in itertools.count(1))
+        description[LINKS] = {**links, next(name for name in names if name not in links): link}
+    if description != before:
+        file.write_bytes(f"{json.dumps(description, indent=2, ensure_ascii=False)}\n".encode())
     for target, content in ((out / "README", _README), (out / ".bidsignore", _IGNORED)):
         if not target.exists():
             target.write_bytes(content.encode())

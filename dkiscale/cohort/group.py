@@ -19,12 +19,8 @@ from dkiscale.cohort.ledger.remembered import read_remembered
 from dkiscale.cohort.ledger.status import DONE, SKIPPED, State, Survey, find_output
 from dkiscale.cohort.ledger.status_table import refresh_status
 from dkiscale.cohort.ledger.summary import warn_of_differences
-from dkiscale.cohort.participants import (
-    PARTICIPANT,
-    copy_participants,
-    read_participants,
-    scan_columns,
-)
+from dkiscale.cohort.participants import PARTICIPANT, read_participants, scan_columns
+from dkiscale.cohort.participants_copy import copy_participants
 from dkiscale.cohort.run.departures import decide_departures
 from dkiscale.dataset.provenance import without_folders
 from dkiscale.io.files.checksum import Seen, whole_checksum
@@ -173,9 +169,8 @@ def run_group(
         states = _labelled(everything, selection, out)
         done = pooled(out, states)
         with contextlib.suppress(OSError):
-            copy_participants(
-                out, dataset, {s.entry.stem for s in everything if s.status != SKIPPED}
-            )
+            stems = {state.entry.stem for state in everything if state.status != SKIPPED}
+            copy_participants(out, dataset, stems, whole=True)
         table, first = _table(out, states), ["scan", PARTICIPANT]
         summary = table[table["status"] == DONE].drop(columns=[*_FIRST[2:], *_FILES])
         shown = table[table["status"] != SKIPPED]

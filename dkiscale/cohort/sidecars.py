@@ -4,16 +4,16 @@ A source is named `bids:NAME:PATH`, where `DatasetLinks` in dataset_description.
 place.
 """
 
-import itertools
 import json
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import quote
 
 from dkiscale.cohort.ledger.records import Record
 from dkiscale.cohort.names import entities_of
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import is_url
+from dkiscale.io.files.paths import locate
 from dkiscale.io.store.stored import StoredScan
 
 DESCRIPTION, LINKS = "dataset_description.json", "DatasetLinks"
@@ -21,46 +21,33 @@ _ENCODINGS = {"v1": "unit3vector", "color_fa": "dec"}
 _FIT_METHODS = ("ols", "wls", "iwls", "nlls")  # the estimators for which BEP016 reserves a name
 
 
-def uri_of(place: object) -> str:
-    text = quote(str(place), safe="/:@", errors="surrogateescape")
-    return text if is_url(str(place)) else f"file://{text}"
+def link_to(place: Location, out: Location) -> str:
+    """Relative to the output, since the folders above a study often hold people's names."""
+    text = str(place)
+    if place.local:
+        text = os.path.relpath(text, str(out)) if out.local else place.name
+    return quote(text, safe="/:@", errors="surrogateescape")
 
 
-def _bids_uri(uri: str, links: Mapping[str, Any]) -> str | None:
-    """By way of the nearest of the links that hold it."""
-    starts = {name: str(link).removesuffix("/") + "/" for name, link in links.items()}
-    paths = {name: uri[len(start) :] for name, start in starts.items() if uri.startswith(start)}
-    name = min(paths, key=lambda name: len(paths[name]), default=None)
-    return None if name is None else f"bids:{name}:{paths[name]}"
+def source_uris(out: Location, source: str, record: Record) -> dict[str, str]:
+    """By role, the images and transforms that a scan's maps were made from.
 
-
-def with_links(links: Mapping[str, Any], folder: Location, files: Iterable[str]) -> dict[str, Any]:
-    """Add the source's folder and, for files that lie outside it, their bucket or file system."""
-    found = dict(links)
-
-    def add(word: str, uri: str) -> None:
-        names = (f"{word}{number if number > 1 else ''}" for number in itertools.count(1))
-        if uri not in found.values():
-            found[next(name for name in names if name not in found)] = uri
-
-    add("source", uri_of(folder))
-    for uri in map(uri_of, files):
-        if not _bids_uri(uri, found):
-            scheme, _, host, *_ = uri.split("/")
-            add("root", f"{scheme}//{host}/")
-    return found
-
-
-def source_uris(out: Location, record: Record) -> dict[str, str]:
-    """By role, the images and transforms that a scan's maps were made from."""
+    One that lies outside the `source` folder is given by its name alone.
+    """
     try:
         links = dict(json.loads((out / DESCRIPTION).read_bytes())[LINKS])
     except (FileNotFoundError, ValueError, LookupError, TypeError):
         links = {}  # The user has taken them out, which should cost no scan its results.
+    name = next((n for n, link in links.items() if link == link_to(locate(source), out)), "source")
+
+    def uri(path: str) -> str:
+        inside = path.startswith(f"{source}/")
+        relative = path[len(source) + 1 :] if inside else path.rpartition("/")[2]
+        return f"bids:{name}:" * inside + quote(relative, errors="surrogateescape")
+
+    roles = ("dwi", "template", "transform")
     return {
-        role: _bids_uri(uri_of(found.path), {**links, "": uri_of(out)}) or uri_of(found.path)
-        for role, found in record.inputs.items()
-        if role.startswith(("dwi", "template", "transform"))
+        role: uri(found.path) for role, found in record.inputs.items() if role.startswith(roles)
     }
 
 

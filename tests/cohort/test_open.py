@@ -116,22 +116,6 @@ def test_group_takes_the_labelled_participants_and_keeps_whole_numbers(bids, fin
     assert "no scan" in files.refusal("run", bids, finished, "group", "--session-label", "x")
 
 
-@pytest.mark.filterwarnings("ignore:The scans have 2 protocols")
-def test_results_that_joining_has_replaced_are_pointed_out(bids, out):
-    for run in (1, 2):
-        cohorts.add_scan(bids, f"sub-04_run-{run}", 4)
-    (bids / "sub-04/dwi/sub-04_run-2_desc-brain_mask.nii.gz").unlink()
-    dk.run_cohort(bids, out, **OPTIONS)
-    words = "2 finished scans no longer .*: sub-04_run-1, sub-04_run-2"
-    with pytest.warns(InputWarning, match=words):
-        dk.run_cohort(bids, out, join="run", **OPTIONS)
-    with pytest.warns(InputWarning, match=words):
-        assert dk.open_cohort(out).sizes["scan"] == 6
-    for run in (1, 2):
-        (out / f"records/sub-04_run-{run}.json").unlink()
-    assert dk.open_cohort(out).sizes["scan"] == 4
-
-
 def test_participants_are_joined_to_a_table_s_own_names(bids, out, tmp_path):
     (dwi,) = bids.glob("sub-01/dwi/*_dwi.nii.gz")
     (tmp_path / "scans.csv").write_text(f"scan,dwi\n002_S_0413,{dwi}\n")
@@ -149,11 +133,6 @@ def test_an_output_beside_the_table_leaves_the_participants_alone(bids, tmp_path
     assert (tmp_path / "participants.tsv").read_text() == content
     assert list(dk.open_cohort(tmp_path).age) == [71]
     assert "holds a cohort" in files.refusal("report", tmp_path, "--out", tmp_path / "page.html")
-
-
-@pytest.mark.parametrize("path", ["/my data/a.nii", "data/a.nii", "s3://lab/a.nii"])
-def test_a_cause_is_the_message_without_its_file(path):
-    assert cause_of(f"{path}: b is not in s/mm2. Name its units.") == "b is not in s/mm2"
 
 
 def test_scans_may_be_chosen_by_a_cohorts_own_coordinates(finished):

@@ -8,8 +8,8 @@ import dkiscale as dk
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.discover.source import discover
 from dkiscale.cohort.group import _typed, run_group
-from dkiscale.cohort.participants import copy_participants, read_participants, scan_columns
-from dkiscale.io.files.journal import Files
+from dkiscale.cohort.participants import read_participants, scan_columns
+from dkiscale.io.files.location import Memo
 from dkiscale.io.files.paths import locate
 from tests.support import cohorts, files
 
@@ -17,7 +17,7 @@ from tests.support import cohorts, files
 def scans_of(tmp_path, names, **selection):
     rows = "".join(f"{name}\t{n}.nii\tNA\n" for n, name in enumerate(names))
     (tmp_path / "scans.tsv").write_text(f"scan\tdwi\tmask\n{rows}")
-    return discover(tmp_path / "scans.tsv", Selection(**selection), Files()).scans
+    return discover(tmp_path / "scans.tsv", Selection(**selection), Memo()).scans
 
 
 @pytest.mark.parametrize(
@@ -58,17 +58,6 @@ def test_a_scan_gets_only_its_own_sessions_values(heading, cell, tmp_path):
     found = [scan_columns(participants, stem, {}) for stem in stems]
     assert [cells["age"] for cells in found] == ["31", "32", "", ""]
     assert found[0][heading].removeprefix("ses-") == "1" and found[3]["sex"] == "F"
-
-
-def test_a_source_that_gains_sessions_keeps_the_users_columns(tmp_path, out):
-    out.mkdir()
-    (out / "participants.tsv").write_text("participant_id\tage\tscore\nsub-01\t30\t7\n")
-    rows = "participant_id\tsession_id\tage\nsub-01\tses-a\t31\nsub-01\tses-b\tn/a\n"
-    (tmp_path / "participants.tsv").write_text(rows)
-    for _ in range(2):
-        copy_participants(locate(out), locate(tmp_path), ["sub-01"])
-        copy = pd.read_table(out / "participants.tsv").fillna(0)
-        assert copy[["age", "score"]].values.tolist() == [[31, 7], [0, 7]]
 
 
 def test_sessions_reach_every_pooled_result(tmp_path, out, warm, monkeypatch):

@@ -7,8 +7,6 @@ from urllib.parse import unquote
 
 import pytest
 
-from dkiscale.cohort.sidecars import with_links
-from dkiscale.io.files.paths import locate
 from tests.support import cohorts, files
 
 
@@ -27,8 +25,10 @@ def sources(out, subject):
     parts = (
         re.fullmatch(r"bids:(\w+):([^/ ][^ ]*)", uri) for uri in sidecar(out, subject)["Sources"]
     )
-    uris = (f"{links[part[1]].removesuffix('/')}/{part[2]}" for part in parts)
-    return [Path(unquote(uri.removeprefix("file://"))) for uri in uris]
+    return [
+        (out / unquote(links[part[1]]) / unquote(part[2])).resolve() if part else None
+        for part in parts
+    ]
 
 
 def test_sources_resolve_and_directions_are_described(bids, out, tmp_path):
@@ -47,7 +47,8 @@ def test_sources_resolve_and_directions_are_described(bids, out, tmp_path):
     (tmp_path / "lists/scans.tsv").write_text(f"scan\tdwi\nnear\t{near}\nfar\t{far}\n")
     run(tmp_path / "lists/scans.tsv", out)
     found = [sources(out, subject) for subject in ("sub-01", "sub-near", "sub-far")]
-    assert found == [[bids / image], [near], [far]]
+    assert found == [[bids / image], [near], [None]]
+    assert sidecar(out, "sub-far")["Sources"] == [far.name]
     assert json.loads(description.read_text())["License"] == "CC0"
 
     shift = tmp_path / "shift.mat"
@@ -55,15 +56,9 @@ def test_sources_resolve_and_directions_are_described(bids, out, tmp_path):
     template = bids / "sub-01/dwi/sub-01_desc-brain_mask.nii.gz"
     moved = tmp_path / "moved"
     files.run("resample", out, "--template", template, "--transform", shift, "--out", moved)
-    assert sources(moved, "sub-01") == [next(out.glob("sub-01/dwi/*.zip")), template, shift]
+    assert sources(moved, "sub-01")[0] == next(out.glob("sub-01/dwi/*.zip"))
+    assert sidecar(moved, "sub-01")["Sources"][1:] == [template.name, shift.name]
     assert sidecar(moved, "sub-01")["SpatialReference"] == sidecar(moved, "sub-01")["Sources"][1]
-
-
-def test_each_bucket_gets_one_link():
-    paths = ["s3://a/study/x.nii", "s3://a/study2/x.nii", "s3://b/x.nii", "s3://b/y.nii"]
-    links = with_links({}, locate("s3://a/study"), paths)
-    assert links == {"source": "s3://a/study", "root": "s3://a/", "root2": "s3://b/"}
-    assert with_links(links, locate("s3://a/study"), paths) == links
 
 
 def test_the_output_is_valid_bids(bids, out):

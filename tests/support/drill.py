@@ -51,7 +51,7 @@ def arm(folder, name, kind, **fault):
 def results_of(out, stem):
     """A scan's NIfTI files and its store's chunks, byte for byte."""
     store = find_store(out / stem / "dwi" / f"{stem}_model-dki_dwimap.zarr.zip")
-    chunks = {key: store.read(key) for key in store.list_keys() if key != "zarr.json"}
+    chunks = {key: (store / key).read_bytes() for key in store.walk() if key != "zarr.json"}
     return cohorts.maps_of(out, stem), chunks
 
 

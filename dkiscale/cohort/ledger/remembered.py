@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from dkiscale.cohort.ledger.documents import RECORDS, digest, encode, read_document
-from dkiscale.cohort.ledger.plans import read_plans
+from dkiscale.cohort.ledger.plans import PLANS, read_plans
 from dkiscale.cohort.ledger.records import Record, Recorded, read_record
 from dkiscale.io.files.location import Location, each
 from dkiscale.options.cohort import NIFTI, REPORT, ZARR
@@ -56,3 +56,8 @@ def _from_records(out: Location) -> Remembered:
 def read_remembered(out: Location) -> Remembered:
     found = read_document(out / _FILE)
     return Remembered(found["options"], found["sources"]) if found else _from_records(out)
+
+
+def is_of_first_release(out: Location) -> bool:
+    """Whether no later release has run this cohort yet."""
+    return not (out / _FILE).exists() and bool((out / PLANS).names())

@@ -21,7 +21,7 @@ from dkiscale.cohort.ledger.records import Record, Recorded, images_among
 from dkiscale.cohort.ledger.remembered import Remembered, every_record
 from dkiscale.cohort.ledger.status import DONE, FAILED, State, Survey, failed
 from dkiscale.cohort.ledger.status_table import refresh_status
-from dkiscale.cohort.participants import copy_participants
+from dkiscale.cohort.participants_copy import copy_participants
 from dkiscale.cohort.run.departures import FEW_SCANS, Comparison, Planned
 from dkiscale.cohort.run.job import DISK_FULL, Job, Outcome
 from dkiscale.cohort.run.runner import Outcomes, workers_for
@@ -93,23 +93,22 @@ def _prepare(run: Run, comparison: Comparison, outdated: Sequence[Record]) -> No
     replaced = comparison.superseded_sources
     mode = 0o777 if source.is_dir() else allowed_mode([source], out)
     try:
-        paths = (path for item in run.planned for path, _ in item.inputs.values())
-        start_derivative(out, run.source, paths)
+        start_derivative(out, source)
         for record in outdated:
             replace(record, outdated=True).write(out)
         comparison.write(departures, mode)
+        try:
+            stems = {item.entry.stem for item in run.planned if item.scan}
+            copy_participants(out, source, stems, whole=not selection.limits)
+        except InputError as error:  # No scan's result depends on it.
+            code, file, cause, remedy, _ = error.findings[0]
+            warn(code, file, cause, f"{remedy} Until then it is left out of the results.")
         sources = sorted(
             {*run.before.sources, run.source} - (set() if selection.limits else replaced)
         )
         Remembered(run.options, sources).write(out)
         write_plan(out, run.source, selection.limits, [item.entry for item in run.planned], mode)
         forget_plans(out, set() if selection.limits else replaced)
-        try:
-            stems = {item.entry.stem for item in run.planned if item.scan}
-            copy_participants(out, source, stems | comparison.recorded.done)
-        except InputError as error:  # No scan's result depends on it.
-            code, file, cause, remedy, _ = error.findings[0]
-            warn(code, file, cause, f"{remedy} Until then it is left out of the results.")
     except OSError as error:
         raise unwritable(out, error) from error
 

@@ -188,7 +188,7 @@ class _Update:
         if NIFTI in kinds:
             variables = self.task.images(self.job, stored)
             export_images(stored, {name: path_for(names.map_ending(name)) for name in variables})
-            sources = source_uris(self.task.out, self.record)
+            sources = source_uris(self.task.out, self.task.source, self.record)
             for name in variables:
                 text = to_json(sidecar(stored, name, self.job.stem, sources), indent=2)
                 path_for(names.map_ending(name, "json")).write_text(text + "\n")

@@ -12,9 +12,11 @@ from dkiscale.cohort.check import check_cohort
 from dkiscale.cohort.discover.protocols import describe_protocol
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.discover.source import discover
-from dkiscale.io.files.journal import Files
+from dkiscale.io.files.location import Memo
 from dkiscale.io.files.paths import locate
 from dkiscale.math.scheme import Scheme
+from dkiscale.options.cohort import cohort_options
+from dkiscale.options.option import Options
 from tests.support import cohorts, files, model
 
 
@@ -36,7 +38,7 @@ def layout(name, tmp_path):
 
 
 def find(root, **selection):
-    return {scan.name: scan for scan in discover(root, Selection(**selection), Files()).scans}
+    return {scan.name: scan for scan in discover(root, Selection(**selection), Memo()).scans}
 
 
 def fits(root, **selection):
@@ -277,21 +279,21 @@ def test_joining_keeps_raw_apart_from_preprocessed_and_loses_no_row(tmp_path):
 def test_a_column_of_files_is_used_or_pointed_out(tmp_path):
     table = tmp_path / "scans.csv"
     table.write_text("scan,dwi,Bvals,bvecs,brain_mask,max_bval\na,a.nii,b,rotated,m.nii.gz,2000\n")
-    cohort = discover(table, Selection(), Files())
+    cohort = discover(table, Selection(), Memo())
     assert cohort.scans[0].series[0][1:3] == (f"{tmp_path}/b", f"{tmp_path}/rotated")
-    (warning,) = cohort.warnings
+    (warning,) = cohort.findings
     assert "brain_mask is not used" in warning
     table.write_text("scan,dwi,bvec,bvecs,mask,lesion_mask\na,a.nii,v,w,m.nii,l.nii\n")
     with pytest.raises(InputError, match="both bvec and bvecs"):
-        discover(table, Selection(), Files())
+        discover(table, Selection(), Memo())
     table.write_text("scan,dwi,mask,lesion_mask\na,a.nii,m.nii,l.nii\n")
-    assert not discover(table, Selection(), Files()).warnings
+    assert not discover(table, Selection(), Memo()).findings
 
 
 def test_a_label_that_matches_nothing_is_pointed_out_beside_others(tmp_path):
     touch(tmp_path, "sub-1/ses-a/dwi/sub-1_ses-a_dwi.nii")
-    cohort = discover(tmp_path, Selection("1 7", "a b"), Files())
-    assert "No scan was selected for sub-7, ses-b" in cohort.warnings[-1]
+    cohort = discover(tmp_path, Selection(participant_label="1 7", session_label="a b"), Memo())
+    assert "No scan was selected for sub-7, ses-b" in cohort.findings[-1]
 
 
 def test_a_protocol_at_750_keeps_its_name_despite_jitter():
@@ -305,8 +307,8 @@ def test_remote_files_are_read_from_copies_and_named_by_url(tmp_path):
     local = cohorts.make_dataset(tmp_path / "bids", 2)
     next(local.glob("sub-02/dwi/*.bvec")).write_text("1 0 0")
     for key in locate(local).walk():
-        (root / key).upload(local / key)
-    good, bad = check_cohort(str(root), Selection(), Settings())["scans"]
+        (root / key).take(locate(local) / key)
+    good, bad = check_cohort(str(root), Selection(), Options(cohort_options()))["scans"]
     root.delete()
     assert (good["plan"], good["opened"]) == ("fit", True)
     assert bad["reason"].startswith(f"{root}/sub-02/dwi/")

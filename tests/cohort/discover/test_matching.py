@@ -2,12 +2,18 @@ import json
 
 import numpy as np
 import pytest
-from tests.cohort.test_discovery import find, touch
+from tests.cohort.discover.test_discovery import find, touch
 
 import dkiscale as dk
 from dkiscale.cohort.discover.protocols import protocol_of
+from dkiscale.cohort.discover.selection import Selection
+from dkiscale.cohort.discover.source import discover
+from dkiscale.cohort.fitting.planning import fit_task, plan_cohort
+from dkiscale.io.files.location import Memo
+from dkiscale.io.files.paths import locate
 from dkiscale.io.scan.series import Series
-from dkiscale.pipeline.recipe import Recipe
+from dkiscale.options.cohort import cohort_options
+from dkiscale.options.option import Options
 from tests.support import cohorts, inputs, model
 
 
@@ -33,13 +39,13 @@ def test_only_files_that_decide_a_result_are_inputs(tmp_path):
     (tmp_path / "dwi.json").write_text(json.dumps({"SliceEncodingDirection": "j"}))
     (tmp_path / "sub-2/sub-2_dwi.json").write_text(json.dumps({"SliceEncodingDirection": "k"}))
 
-    def added(settings):
-        roles = (settings.inputs(scan).keys() for scan in find(tmp_path).values())
-        return [each - {"dwi", "bval", "bvec"} for each in roles]
+    def added(**options):
+        task = fit_task(locate(tmp_path / "out"), str(tmp_path), Options(cohort_options(), options))
+        planned = plan_cohort(discover(tmp_path, Selection(), Memo()), task, Memo())
+        return [item.inputs.keys() - {"dwi", "bval", "bvec"} for item in planned]
 
-    assert added(Settings()) == [{"b"}, {"description"}]
-    gibbs = Settings(Recipe(denoising=Denoising("gibbs")))
-    assert added(gibbs) == [{"b", "sidecar"}, {"description"}]
+    assert added() == [{"b"}, {"description"}]
+    assert added(denoise="gibbs") == [{"b", "sidecar"}, {"description"}]
 
 
 @pytest.mark.parametrize(
