@@ -76,6 +76,11 @@ def describe_scans(out: Location, states: Sequence[State]) -> pd.DataFrame:
     return table
 
 
+def _is_whole(numbers: "pd.Series[float]") -> bool:
+    given = numbers.dropna()
+    return bool(((given % 1 == 0) & (given.abs() < 2**53)).all())
+
+
 def _table(out: Location, states: Sequence[State]) -> pd.DataFrame:
     """A row for each scan, done or not. Paths are relative to OUT, and empty if there is none."""
     rows = []
@@ -95,9 +100,9 @@ def _table(out: Location, states: Sequence[State]) -> pd.DataFrame:
         )
     results = pd.DataFrame(rows, columns=None if rows else [*_FIRST[2:], *_FILES])
     # One missing value must not turn site 2 into site 2.0.
-    described = describe_scans(out, states).convert_dtypes(
-        infer_objects=False, convert_string=False, convert_boolean=False, convert_floating=False
-    )
+    described = describe_scans(out, states)
+    whole = [n for n, cells in described.select_dtypes(float).items() if _is_whole(cells)]
+    described = described.astype(dict.fromkeys(whole, "Int64"))
     clashing = {name: f"{name}_given" for name in described if name in results}
     table = pd.concat([described.rename(columns=clashing), results], axis=1)
     return table[[*_FIRST, *(name for name in table if name not in _FIRST)]]

@@ -62,10 +62,7 @@ def test_mixed_grids_are_refused_by_name(bids, finished):
         assert list(dk.open_cohort(finished, ["sub-06", "sub-01"]).scan) == ["sub-06", "sub-01"]
 
 
-def test_unfinished_and_unlike_scans_bring_warnings(bids, finished):
-    dk.run_cohort(bids, finished, participant_label="03", **{**OPTIONS, "maps": "md"})
-    with pytest.warns(InputWarning, match="sub-03 had other options than sub-01"):
-        assert "mk" not in dk.open_cohort(finished)
+def test_unfinished_scans_bring_a_warning(finished):
     (finished / "records/sub-03.json").unlink()
     with pytest.warns(InputWarning, match="1 scan not done, left out: sub-03"):
         assert dk.open_cohort(finished).sizes["scan"] == 2

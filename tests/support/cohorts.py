@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 
+import dkiscale as dk
 from tests.support import files, model
 
 QUICK = ["--estimator", "wls", "--maps", "md,mk"]
@@ -57,3 +58,35 @@ def maps_of(out, subject="sub-*"):
 
 def times_of(out):
     return {path.name: path.stat().st_mtime_ns for path in out.glob("sub-*/dwi/*")}
+
+
+def run(source, out, *options, expect=0):
+    quick = QUICK[: QUICK.index("--maps")] if "--maps" in options else QUICK
+    return files.run(
+        "run", source, out, "participant", *quick, "--n_cpus=1", *options, expect=expect
+    )
+
+
+def refitted(source, out, *options):
+    """The subjects that had any file written."""
+    before = times_of(out)
+    run(source, out, *options)
+    return sorted({name[:6] for name, time in times_of(out).items() if before.get(name) != time})
+
+
+def image_of(bids, subject):
+    return bids / subject / "dwi" / f"{subject}_desc-preproc_dwi.nii.gz"
+
+
+def plain(source, out, *options, expect=0):
+    """With no option but those given."""
+    return files.run("run", source, out, "participant", "--n_cpus=1", *options, expect=expect)
+
+
+def pooled(out):
+    return list(dk.open_cohort(out).scan.values)
+
+
+def rename(bids, old, new):
+    for path in (bids / old).rename(bids / new).glob("dwi/*"):
+        path.rename(path.with_name(path.name.replace(old, new)))

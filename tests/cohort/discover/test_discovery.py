@@ -144,7 +144,7 @@ def test_each_space_gets_its_own_mask(tmp_path):
 def test_ambiguity_fails_that_scan_alone(names, words, tmp_path):
     touch(tmp_path, "sub-2/dwi/sub-2_dwi.nii", *(f"sub-1/dwi/sub-1_{name}" for name in names))
     bad, good = find(tmp_path).values()
-    assert words in bad.problem
+    assert words in str(bad.problem)
     assert good.series
 
 
@@ -271,7 +271,7 @@ def test_joining_keeps_raw_apart_from_preprocessed_and_loses_no_row(tmp_path):
     np.savetxt(folder / "sub-2_acq-a_dwi.bval", model.BVALS)
     np.savetxt(folder / "sub-2_dwi.bval", [0, 0])
     found = find(tmp_path, join="acq")
-    assert "processed differently" in found["sub-1"].problem
+    assert "processed differently" in str(found["sub-1"].problem)
     assert found["sub-2"].series
     assert found["sub-2_dwi"].skipped
 
@@ -282,7 +282,7 @@ def test_a_column_of_files_is_used_or_pointed_out(tmp_path):
     cohort = discover(table, Selection(), Memo())
     assert cohort.scans[0].series[0][1:3] == (f"{tmp_path}/b", f"{tmp_path}/rotated")
     (warning,) = cohort.findings
-    assert "brain_mask is not used" in warning
+    assert "brain_mask is not used" in str(warning)
     table.write_text("scan,dwi,bvec,bvecs,mask,lesion_mask\na,a.nii,v,w,m.nii,l.nii\n")
     with pytest.raises(InputError, match="both bvec and bvecs"):
         discover(table, Selection(), Memo())
@@ -293,7 +293,7 @@ def test_a_column_of_files_is_used_or_pointed_out(tmp_path):
 def test_a_label_that_matches_nothing_is_pointed_out_beside_others(tmp_path):
     touch(tmp_path, "sub-1/ses-a/dwi/sub-1_ses-a_dwi.nii")
     cohort = discover(tmp_path, Selection(participant_label="1 7", session_label="a b"), Memo())
-    assert "No scan was selected for sub-7, ses-b" in cohort.findings[-1]
+    assert "No scan was selected for sub-7, ses-b" in str(cohort.findings[-1])
 
 
 def test_a_protocol_at_750_keeps_its_name_despite_jitter():

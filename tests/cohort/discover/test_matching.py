@@ -2,18 +2,18 @@ import json
 
 import numpy as np
 import pytest
-from tests.cohort.discover.test_discovery import find, touch
 
 import dkiscale as dk
 from dkiscale.cohort.discover.protocols import protocol_of
+from dkiscale.cohort.discover.scans import SeriesPaths
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.discover.source import discover
 from dkiscale.cohort.fitting.planning import fit_task, plan_cohort
 from dkiscale.io.files.location import Memo
 from dkiscale.io.files.paths import locate
-from dkiscale.io.scan.series import Series
 from dkiscale.options.cohort import cohort_options
 from dkiscale.options.option import Options
+from tests.cohort.discover.test_discovery import find, touch
 from tests.support import cohorts, inputs, model
 
 
@@ -44,8 +44,8 @@ def test_only_files_that_decide_a_result_are_inputs(tmp_path):
         planned = plan_cohort(discover(tmp_path, Selection(), Memo()), task, Memo())
         return [item.inputs.keys() - {"dwi", "bval", "bvec"} for item in planned]
 
-    assert added() == [{"b"}, {"description"}]
-    assert added(denoise="gibbs") == [{"b", "sidecar"}, {"description"}]
+    assert added() == [{"b", "description"}, {"description"}]
+    assert added(denoise="gibbs") == [{"b", "description", "sidecar"}, {"description", "sidecar"}]
 
 
 @pytest.mark.parametrize(
@@ -74,5 +74,8 @@ def test_other_spellings_of_a_brain_mask(tmp_path, ending, taken):
 def test_planning_reads_b_values_as_fitting_does(tmp_path):
     (tmp_path / "a").write_text("# b\n" + " ".join(f"{b:.0f},0" for b in model.BVALS), "utf-16")
     np.savetxt(tmp_path / "b", np.c_[model.BVECS, model.BVALS])
-    for series in (Series("", bval=str(tmp_path / "a")), Series("", grad=str(tmp_path / "b"))):
+    for series in (
+        SeriesPaths("", bval=str(tmp_path / "a")),
+        SeriesPaths("", grad=str(tmp_path / "b")),
+    ):
         assert protocol_of(series).text == "0:2 1000:30 2000:30"

@@ -11,25 +11,16 @@ import zarr
 
 import dkiscale as dk
 from tests.support import cohorts, files, model
-from tests.support.cohorts import QUICK, map_path, read_tsv, statuses, times_of
-
-
-def run(source, out, *options, expect=0):
-    quick = QUICK[: QUICK.index("--maps")] if "--maps" in options else QUICK
-    return files.run(
-        "run", source, out, "participant", *quick, "--n_cpus=1", *options, expect=expect
-    )
-
-
-def refitted(source, out, *options):
-    """The subjects that had any file written."""
-    before = times_of(out)
-    run(source, out, *options)
-    return sorted({name[:6] for name, time in times_of(out).items() if before.get(name) != time})
-
-
-def image_of(bids, subject):
-    return bids / subject / "dwi" / f"{subject}_desc-preproc_dwi.nii.gz"
+from tests.support.cohorts import (
+    QUICK,
+    image_of,
+    map_path,
+    read_tsv,
+    refitted,
+    run,
+    statuses,
+    times_of,
+)
 
 
 def test_maps_are_those_of_fit(bids, out, tmp_path):

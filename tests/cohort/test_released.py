@@ -1,0 +1,63 @@
+"""Cohorts that releases wrote must open and resume for ever. Never remake one: add the next.
+
+version-1 holds `study`, three scans of which the last lost a slice of a baseline; `fitted`, from
+`run --maps md,mk` and `group`; and `moved`, from `resample` with the identity.
+"""
+
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dkiscale as dk
+from tests.support import cohorts, files
+from tests.support.cohorts import map_path, plain, times_of
+
+
+@pytest.fixture
+def home(tmp_path, warm):
+    with tarfile.open(Path(__file__).with_name("released") / "version-1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+@pytest.mark.parametrize("folder", ["fitted", "moved"])
+def test_it_opens_whole_without_its_source(home, folder):
+    cohort = dk.open_cohort(home / folder)
+    assert list(cohort.age) == [31, 42, 53]
+    for stem in cohort.scan.values:
+        image = next((home / folder).glob(f"{stem}/dwi/*param-mk_dwimap.nii.gz"))
+        np.testing.assert_array_equal(cohort.mk.sel(scan=stem).fillna(0), files.load(image))
+    assert files.run("status", home / folder).stdout.startswith("3 done")
+
+
+def test_a_rerun_fits_only_the_scan_that_was_wrong(home):
+    study, out = home / "study", home / "fitted"
+    assert "constrained there" in plain(study, out, "--estimator=wls", expect=2).stderr
+    before = times_of(out)
+    plain(study, out)
+    assert {name[:6] for name, time in times_of(out).items() if before[name] != time} == {"sub-03"}
+    plain(study, home / "fresh", "--maps=md,mk")
+    assert cohorts.maps_of(out, "sub-03") == cohorts.maps_of(home / "fresh", "sub-03")
+    assert "3 done already" in plain(study, out).stderr
+
+    files.run("run", study, out, "group")
+    assert "sub-09" not in (out / "participants.tsv").read_text()
+    description = json.loads((out / "dataset_description.json").read_text())
+    assert description["SourceDatasets"] == [{"URL": "../study"}]
+
+    moved, before = home / "moved", times_of(home / "moved")
+    options = ["--template", home / "template.nii.gz", "--transform", home / "shift.mat"]
+    files.run("resample", out, *options, "--out", moved)
+    assert {name[:6] for name, time in times_of(moved).items() if before[name] != time} == {
+        "sub-03"
+    }
+
+
+def test_it_gains_maps_and_scans(home):
+    study, out = home / "study", home / "fitted"
+    cohorts.add_scan(study, "sub-04", 4, shape=(6, 5, 2))
+    plain(study, out, "--maps=fa")
+    assert all(map_path(out, f"sub-0{n}", m).exists() for n in (1, 4) for m in ("md", "mk", "fa"))
