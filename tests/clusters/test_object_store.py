@@ -1,17 +1,21 @@
 """On a real S3 server."""
 
 import pickle
+import re
 import signal
 import subprocess
 import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import dkiscale as dk
+from dkiscale.base import progress
 from dkiscale.io.files import remote
+from dkiscale.io.files.location import Memo
 from dkiscale.io.files.paths import locate
 from tests.support import cohorts, files
 from tests.support.cluster import background, suspended, wait_for
@@ -46,7 +50,7 @@ def test_a_listing_is_fresh(s3, url):
     assert (folder / "deep/er").stat() != before
     (folder / "deep").delete()
     with pytest.raises(FileNotFoundError, match="deep/er"):
-        folder.read("deep/er")
+        (folder / "deep/er").read_bytes()
 
 
 def test_convert_and_fit_give_what_they_give_on_disk(s3, url, scan_files, tmp_path):
@@ -64,29 +68,34 @@ def test_convert_and_fit_give_what_they_give_on_disk(s3, url, scan_files, tmp_pa
         assert not any(s3.secret.encode() in content for content in written.values())
         store = dk.open_store(f"{url}/{name}")
         xr.testing.assert_equal(store, dk.open_store(tmp_path / "o"))
-        assert store.attrs["inputs"]["bval"]["path"] == f"{url}/in/dwi.bval"
+        assert store.attrs["inputs"]["bval"]["path"] == "dwi.bval"
         assert s3.secret.encode() not in pickle.dumps(store)
     plain = xr.open_zarr(f"{url}/stored/scan.zarr")
     np.testing.assert_array_equal(plain.mk, store.mk)
 
 
-def test_an_upload_that_stops_leaves_no_marker_and_can_be_redone(s3, url, scan_files, monkeypatch):
-    fit = ["fit", scan_files.dwi, "--out", url, *WLS]
-    files.run(*fit, "--maps", "md,fa")
-    assert "--overwrite" in files.refusal(*fit)
-    upload = remote.InObjectStore.upload
+def test_an_upload_that_stops_loses_nothing_and_can_be_redone(s3, url, scan_files, monkeypatch):
+    fit, take = ["fit", scan_files.dwi, "--out", url, *WLS], remote.InObjectStore.take
 
     def failing(place, source):
         if place.name == "mk.nii.gz":
-            raise remote.ServiceError("the server does not answer")
-        upload(place, source)
+            raise remote.ServiceError("service-failed", place, "the server does not answer.")
+        take(place, source)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(remote.InObjectStore, "upload", failing)
-        files.run(*fit, "--overwrite", "--maps", "mk,ak", expect=1)
-    with pytest.raises(dk.InputError, match="not a finished"):
+    def stopped(*options):
+        with monkeypatch.context() as patch:
+            patch.setattr(remote.InObjectStore, "take", failing)
+            files.run(*fit, "--maps", "mk,ak", *options, expect=1)
+
+    stopped()
+    with pytest.raises(dk.InputError, match=r"not a finished|no such store"):
         dk.open_store(url)
-    files.run(*fit, "--maps", "rk")
+    files.run(*fit, "--maps", "md,fa")
+    assert "--overwrite" in files.refusal(*fit)
+    before = s3.get(url)
+    stopped("--overwrite")
+    assert s3.get(url) == before
+    files.run(*fit, "--maps", "rk", "--overwrite")
     assert {k.split("/")[0] for k in s3.get(url)} == {"rk.nii.gz", "flags.nii.gz", "scan.zarr"}
 
 
@@ -112,7 +121,7 @@ def test_refusals_name_the_url(s3, url, scan_files, tmp_path, monkeypatch):
     assert "Access denied" in message
     assert "mistyped" not in message
     monkeypatch.setenv("AWS_ENDPOINT_URL_S3", f"http://127.0.0.1:{free_ports(1)[0]}")
-    monkeypatch.setattr(remote, "_FIRST_CONTACT_SECONDS", 0.3)
+    monkeypatch.setattr(remote, "_FIRST_CONTACT_ATTEMPTS", 1)
     assert "does not answer" in refusal(f"{url}/dwi.nii.gz")
     assert not (tmp_path / "o").exists()
 
@@ -122,10 +131,26 @@ def test_part_of_an_object_is_read(s3, url, tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("first", content[::-1])
         archive.writestr("second", content)
-    (locate(url) / "a.zip").upload(tmp_path / "a.zip")
+    (locate(url) / "a.zip").take(locate(tmp_path / "a.zip"))
     with (locate(url) / "a.zip").open() as stream:
         assert zipfile.ZipFile(stream).read("second") == content
         assert len(stream.read()) < 1000
+
+
+def test_a_download_gives_signs_of_life_and_no_part_of_it_is_used(s3, url, tmp_path, monkeypatch):
+    content, signs = np.random.default_rng(0).bytes(500_000), []
+    s3.put(url, {"big": content})
+    file = (locate(url) / "big").remembering(Memo(tmp_path))
+
+    def break_off():
+        signs.append(None)
+        if len(signs) == 4:
+            raise OSError("broken off")
+
+    monkeypatch.setattr(progress, "listeners", [break_off])
+    with pytest.raises(OSError, match="broken off"):
+        file.read_bytes()
+    assert file.read_bytes() == content
 
 
 def test_a_cohort_survives_a_restart_of_the_server_and_resumes(s3, url, tmp_path):
@@ -142,9 +167,14 @@ def test_a_cohort_survives_a_restart_of_the_server_and_resumes(s3, url, tmp_path
     def done():
         return sum(key.startswith("sub-") for key in s3.keys(f"{out}/records"))
 
-    with background([*files.DKISCALE, *run], stderr=subprocess.PIPE) as process:
+    with (
+        background([*files.DKISCALE, *run], stderr=subprocess.PIPE) as process,
+        ThreadPoolExecutor(16) as pool,
+    ):
         wait_for(lambda: done() or process.poll() is not None)
         s3.stop()
+        # Requests that are in flight together, as a result's chunks are, must each be patient.
+        looks = [pool.submit(locate(f"{url}/bids/sub-00/anat/{n}.txt").stat) for n in range(16)]
         time.sleep(1)  # The run meets the outage.
         with suspended(process):  # Or it might finish while the server is still seen to start.
             s3.start()
@@ -153,10 +183,13 @@ def test_a_cohort_survives_a_restart_of_the_server_and_resumes(s3, url, tmp_path
         process.send_signal(signal.SIGTERM)
         log = process.communicate()[1].decode()
     assert "failed" not in log
+    assert all(look.result() for look in looks)
     assert before + 1 < done() < count
     finished = {k: v["LastModified"] for k, v in s3.keys(out).items() if "records/sub" in k}
 
-    assert f"{len(finished)} done already" in files.run(*run).stderr
+    # The scan that was being saved is counted apart, as one to check.
+    to_do = int(re.search(r"(\d+) to do", files.run(*run).stderr)[1])
+    assert count - len(finished) - to_do in (0, 1)
     assert all(s3.keys(out)[key]["LastModified"] == when for key, when in finished.items())
     assert f"{count} done" in files.run("status", out).output
     written = s3.get(out)

@@ -17,8 +17,8 @@ from dkiscale.base.extras import require_extra
 from dkiscale.base.progress import advance
 from dkiscale.io.files.location import Location, Memo, Status
 
-# botocore waits about twice as long after each, so these outlast a restart of the server.
-_ATTEMPTS, _FIRST_CONTACT_ATTEMPTS = 16, 2
+# botocore waits about twice as long after each: some four minutes in all, or at first contact 3 s.
+_ATTEMPTS, _FIRST_CONTACT_ATTEMPTS = 10, 4
 _READ_AHEAD_BYTES = 2**16
 # Few of the errors that these libraries raise derive from OSError.
 _CLIENTS = ("botocore", "aiobotocore", "aiohttp", "fsspec")
@@ -37,12 +37,13 @@ def _connect(protocol: str, attempts: int, *_identity: object) -> Any:
     options: dict[str, Any] = {"use_listings_cache": False, "skip_instance_cache": True}
     if protocol == "s3":
         require_extra("s3fs", "s3", "Using s3:// URLs")
-        retries = {"mode": "standard", "total_max_attempts": attempts}
+        # The other modes share a few retries among all requests, which use them up in a second.
+        retries = {"mode": "legacy", "total_max_attempts": attempts}
         options["config_kwargs"] = {"retries": retries, "connect_timeout": 30}
         # Otherwise s3fs holds ten parts of 50 MB in memory for each large file.
         options["max_concurrency"] = 1
     try:
-        return fsspec.filesystem(protocol, **options)
+        system = fsspec.filesystem(protocol, **options)
     except (ImportError, ValueError) as error:
         raise InputError(
             "unknown-service",
@@ -50,6 +51,17 @@ def _connect(protocol: str, attempts: int, *_identity: object) -> Any:
             f"fsspec cannot open such URLs ({error}).",
             "Check the URL, or install fsspec's package for that service.",
         ) from error
+    if protocol == "s3":
+        # s3fs's own attempts multiply botocore's, but only they resume a broken download.
+        system.retries = 2 if attempts == _ATTEMPTS else 1
+    return system
+
+
+def _advancing() -> Any:
+    """A transfer may take longer than a scan is allowed to be silent."""
+    from fsspec.callbacks import Callback
+
+    return Callback(hooks={"advance": lambda *_: advance()})
 
 
 def _status(info: Mapping[str, Any]) -> Status:
@@ -187,9 +199,10 @@ class InObjectStore(Location):
         copy = self.memo.copies / self.protocol / self.path
         if not copy.is_file():
             copy.parent.mkdir(parents=True, exist_ok=True)
+            partial = copy.with_name(f".{os.urandom(8).hex()}")
             with self._system() as system:
-                system.get_file(str(self), str(copy))
-            advance()
+                system.get_file(str(self), str(partial), callback=_advancing())
+            partial.replace(copy)
         with copy.open("rb") as file:
             yield file
 
@@ -206,7 +219,10 @@ class InObjectStore(Location):
 
     def take(self, source: Location) -> None:
         with self._system() as system:
-            (system.put_file if source.local else system.cp_file)(str(source), str(self))
+            if source.local:
+                system.put_file(str(source), str(self), callback=_advancing())
+            else:
+                system.cp_file(str(source), str(self))
 
     def unlink(self) -> None:
         with contextlib.suppress(FileNotFoundError), self._system() as system:
