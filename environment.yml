@@ -7,6 +7,7 @@ dependencies:
   - python>=3.11
   - charset-normalizer>=3.4
   - click>=8.2
+  - cryptography>=42
   - dask-core>=2026.1
   - distributed>=2026.1
   - fsspec>=2025.1

@@ -32,14 +32,16 @@ def _local_cluster(allocation: Allocation, stack: ExitStack) -> Any:
 
     environment = {f"distributed.nanny.pre-spawn-environ.{name}": 1 for name in THREAD_VARIABLES}
     limits = {f"distributed.worker.memory.{step}": False for step in MEMORY_STEPS}
-    stack.enter_context(dask.config.set({**environment, **limits}))
-    # Left to itself a LocalCluster listens on every interface, without authentication.
+    # Dask's HTTP ports have no authentication and cannot be closed, so they get no pages.
+    pages: dict[str, Any] = {f"distributed.{r}.http.routes": [] for r in ("scheduler", "worker")}
+    stack.enter_context(dask.config.set({**environment, **limits, **pages}))
     cluster = LocalCluster(
         n_workers=allocation.workers,
         threads_per_worker=1,
         memory_limit=allocation.worker_memory or "auto",
         host="127.0.0.1",
-        protocol="tcp://",
+        protocol="tls://",
+        security=True,  # A key for this run alone, since other users can reach loopback too.
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         local_directory=str(stack.enter_context(scratch_folder(None))),

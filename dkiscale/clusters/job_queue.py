@@ -8,12 +8,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Client, Scheduler, SpecCluster
 from distributed.security import Security
-from platformdirs import user_cache_dir
+from platformdirs import user_state_dir
 
 from dkiscale.base.errors import InputError
-from dkiscale.base.extras import require_extra
 from dkiscale.clusters.closing import closing_quietly
 from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.job_script import local_path, make_job, setting
@@ -76,9 +76,7 @@ def most_jobs(queue: QueueFile, cores: int | None) -> int:
 
 def _make_keys(folder: Path) -> Security:
     """One certificate for one run. Only who can read its key can connect."""
-    require_extra("cryptography", "jobqueue", "A job queue")
     security = Security.temporary()
-    folder.chmod(0o700)
     for name, text in (("certificate", security.tls_ca_file), ("key", security.tls_worker_key)):
         (folder / f"{name}.pem").touch(0o600)
         (folder / f"{name}.pem").write_text(text)
@@ -89,7 +87,6 @@ def _start_scheduler(queue: QueueFile, security: Security) -> Any:
     given = dict(setting(queue, "scheduler-options") or {})
     options = {
         "dashboard": "dashboard_address" in given,
-        # The HTTP port has no authentication, and cannot be closed.
         "dashboard_address": "127.0.0.1:0",
         "port": 0,
         "interface": None if "host" in given else setting(queue, "interface"),
@@ -97,12 +94,17 @@ def _start_scheduler(queue: QueueFile, security: Security) -> Any:
         "protocol": "tls://",
         "security": security,
     }
+    # The HTTP port has no authentication and cannot be closed, so it has pages only if asked.
+    pages: dict[str, Any] = (
+        {} if options["dashboard"] else {"distributed.scheduler.http.routes": []}
+    )
     try:
-        return SpecCluster(
-            scheduler={"cls": Scheduler, "options": options},
-            security=security,
-            silence_logs=logging.CRITICAL,
-        )
+        with dask.config.set(pages):
+            return SpecCluster(
+                scheduler={"cls": Scheduler, "options": options},
+                security=security,
+                silence_logs=logging.CRITICAL,
+            )
     except RuntimeError as error:
         raise InputError(
             "cannot-listen",
@@ -114,7 +116,8 @@ def _start_scheduler(queue: QueueFile, security: Security) -> Any:
 
 def start_queue(queue: QueueFile, cores: int | None, tasks: int, stack: ExitStack) -> JobQueue:
     most = most_jobs(queue, cores)
-    home = local_path(setting(queue, "shared-temp-directory") or user_cache_dir("dkiscale"))
+    # Not in the cache, which may be deleted at any time: each new job needs the key.
+    home = local_path(setting(queue, "shared-temp-directory") or user_state_dir("dkiscale"))
     logs = keys = stack.enter_context(scratch_folder(home))
     if folder := setting(queue, "log-directory"):
         logs = local_path(folder)

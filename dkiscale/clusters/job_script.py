@@ -56,6 +56,7 @@ def _prologue(log: Path) -> list[str]:
         f"export {STARTED_VARIABLE}=$(date +%s)",
         *(f"export {name}=1" for name in THREAD_VARIABLES),
         *(f"export DASK_DISTRIBUTED__WORKER__MEMORY__{s.upper()}=False" for s in MEMORY_STEPS),
+        "export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'",
     ]
 
 
@@ -74,7 +75,7 @@ def make_job(queue: QueueFile, scheduler: str, name: str, keys: Path, log: Path)
     arguments = [
         *("--protocol", "tls", "--tls-ca-file", certificate),
         *("--tls-cert", certificate, "--tls-key", key),
-        # A worker's HTTP port has no authentication, and cannot be closed.
+        # A worker's HTTP port has no authentication and cannot be closed. It gets no pages.
         *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
     ]
     python, folder = setting(queue, "python"), setting(queue, "local-directory")

@@ -2,7 +2,7 @@
 
 from distributed import Client, LocalCluster
 
-from dkiscale.clusters.jobs import Jobs, QueueJob
+from dkiscale.clusters.jobs import Jobs, QueueJob, _survey
 from dkiscale.clusters.queue_file import read_queue_file
 from tests.support.cluster import wait_for
 

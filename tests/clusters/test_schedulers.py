@@ -1,14 +1,19 @@
+import http.client
 import socket
 import subprocess
+from contextlib import closing
 
 import psutil
 import pytest
 import xarray as xr
-from distributed import get_client
+from distributed import Client, get_client
+from distributed.security import Security
 
 import dkiscale as dk
 from dkiscale.clusters.connect import use_cluster
 from dkiscale.clusters.resources import allocate
+from dkiscale.options.option import Options
+from dkiscale.options.resources import RESOURCES
 from tests.support import files, model
 from tests.support.cluster import background, scheduler_with_workers, wait_for
 
@@ -31,15 +36,37 @@ def test_chunks_workers_and_scheduler_change_no_bit(scan_files, tmp_path):
         assert other_image == image
 
 
-def test_local_workers_listen_on_loopback_and_serve_python(scan_files):
+def assert_strangers_are_refused(client):
+    address = client.scheduler.address
+    plain = address.replace("tls://", "tcp://")
+    with pytest.raises(OSError, match="closed"):
+        Client(plain, timeout=5, set_as_default=False)
+    # This one trusts the scheduler, whose certificate is no secret, but has a key of its own.
+    other = Security.temporary()
+    other.tls_ca_file = client.security.tls_ca_file
+    with pytest.raises(OSError, match=r"closed|TLS|SSL"):
+        Client(address, security=other, timeout=5, set_as_default=False)
+    assert len(client.cluster.scheduler.clients.keys() - {"fire-and-forget"}) == 1
+
+    (worker,) = client.scheduler_info()["workers"].items()
+    assert {address[:6], worker[0][:6], worker[1]["nanny"][:6]} == {"tls://"}
+    for port in (client.cluster.scheduler.http_server.port, worker[1]["services"]["dashboard"]):
+        for page in ("/health", "/metrics", "/info/main/logs.html", "/json/identity.json"):
+            with closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
+                connection.request("GET", page)
+                assert connection.getresponse().status == 404
+
+
+def test_local_workers_serve_python_and_nobody_else(scan_files):
     expected = dk.fit(dk.open_dwi(scan_files.dwi)).compute()
-    with use_cluster(allocate(Resources("local", workers=1))):
+    with use_cluster(allocate(Options(RESOURCES, {"cluster": "local", "workers": 1}))):
         xr.testing.assert_equal(dk.fit(dk.open_dwi(scan_files.dwi)).compute(), expected)
         client = get_client()
         assert any(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [s for p in processes for s in p.net_connections() if s.status == "LISTEN"]
         assert {s.laddr.ip for s in sockets} == {"127.0.0.1"}
+        assert_strangers_are_refused(client)
 
 
 def test_an_absent_scheduler_is_refused(scan_files, tmp_path, monkeypatch):
@@ -72,6 +99,6 @@ def test_memory_holds_on_a_scan_as_large_as_the_limit(tmp_path):
 
 @pytest.mark.parametrize(("cluster", "workers"), [("threads", 16), ("local", 3)])
 def test_chunks_shrink_before_workers_are_given_up(cluster, workers):
-    allocation = allocate(Resources(cluster, workers=16, memory=2_000_000_000))
+    allocation = allocate(Options(RESOURCES, {"cluster": cluster, "workers": 16, "memory": "2GB"}))
     assert allocation.workers == workers
     assert allocation.chunk_bytes < 20 * 2**20

@@ -3,12 +3,14 @@
 import json
 import os
 import shlex
+import shutil
 import signal
 import sys
 
 import psutil
 import pytest
 
+from dkiscale.base.kernel_cache import cache_folder
 from tests.support import cohorts, files
 from tests.support.cluster import wait_for
 from tests.support.services import slurm_service
@@ -30,7 +32,7 @@ def slurm(service):
     if left:
         service.run("scancel", *left)
     assert not left, "jobs were left in the queue"
-    assert not list(service.private.parent.glob("keys/*/*")), "a TLS key was left"
+    assert not service.run_folders(), "a TLS key was left"
 
 
 def queue_file(folder, **settings):
@@ -124,17 +126,26 @@ def assert_nothing_is_open(slurm, process):
     assert all(w.info["cmdline"][3].startswith("tls://") for w in workers)
     addresses = [line.split()[3] for line in slurm.run("ss", "-ltnH").splitlines()]
     assert {address.rpartition(":")[0] for address in addresses} == {"127.0.0.1"}
+    (folder,) = slurm.run_folders()
+    assert [path.stat().st_mode & 0o777 for path in (folder, folder / "key.pem")] == [0o700, 0o600]
+    assert list(folder.glob("*.log"))
 
 
-def test_a_cohort_survives_scancel_on_nodes_that_cannot_see_its_scratch(slurm, study, tmp_path):
+def test_a_cohort_survives_scancel_and_the_loss_of_the_cache(slurm, study, tmp_path):
+    """Nor can the nodes see its scratch. The job that takes over needs the key and a log."""
     bids, expected = study
     out = tmp_path / "out"
     run = [*files.DKISCALE, "run", bids, out, "participant", *cohorts.QUICK, "--workers", "2"]
     options = ["--cluster", EXAMPLES / "queue.yaml", "--scratch", slurm.private / "scratch"]
-    with slurm.start(*run, *options) as process:
+    cache = tmp_path / "cache"
+    cache.mkdir()
+    # The kernels are spared, only because compiling them again is slow.
+    environment = {"XDG_CACHE_HOME": str(cache), "DKISCALE_CACHE_DIR": str(cache_folder())}
+    with slurm.start(*run, *options, env=environment) as process:
         wait_for(lambda: any(out.glob("records/*.json")) or process.poll() is not None)
         process.send_signal(signal.SIGSTOP)  # So that scans are left, however slow this test is.
         assert_nothing_is_open(slurm, process)
+        shutil.rmtree(cache)
         (job,) = slurm.jobs()
         slurm.run("scancel", job)
         wait_for(lambda: not slurm.jobs("RUNNING,COMPLETING"), pause=0.2)

@@ -9,6 +9,8 @@ from pathlib import Path
 from dkiscale.clusters import jobs
 from dkiscale.clusters.connect import use_cluster
 from dkiscale.clusters.resources import allocate
+from dkiscale.options.option import Options
+from dkiscale.options.resources import RESOURCES
 from tests.support.cluster import wait_for
 
 
@@ -26,7 +28,7 @@ def outlast_the_job(log):
 
 def main(queue, log):
     jobs._LEAST_SERVICE_SECONDS = 4
-    with use_cluster(allocate(Resources(queue, workers=1))) as cluster:
+    with use_cluster(allocate(Options(RESOURCES, {"cluster": queue, "workers": 1}))) as cluster:
         futures = [cluster.client.submit(outlast_the_job, log, pure=False) for _ in range(2)]
         Path(log).with_suffix(".json").write_text(json.dumps(cluster.client.gather(futures)))
         # Results still wanted when their job is cancelled would be computed again on a spare job.

@@ -73,6 +73,10 @@ class Slurm:
     environment: dict
     private: Path  # a folder of the login node's; jobs see it empty and read-only
 
+    def run_folders(self):
+        """Where running commands keep their keys and logs."""
+        return list(Path(self.environment["XDG_STATE_HOME"]).glob("dkiscale/*"))
+
     def run(self, *command, expect=0, **options):
         with self.start(*command, **options) as process:
             output = process.communicate(timeout=400)[0]
@@ -103,9 +107,9 @@ def slurm_service():
         (home / "slurm.conf").write_text(_SLURM_CONF.format(home=home))
         environment = {
             "SLURM_CONF": str(home / "slurm.conf"),
+            "XDG_STATE_HOME": str(home / "user"),
             # What a site would put in Dask's configuration.
             "DASK_JOBQUEUE__SLURM__INTERFACE": "lo",
-            "DASK_JOBQUEUE__SLURM__SHARED_TEMP_DIRECTORY": str(home / "keys"),
         }
         command = [*_NAMESPACES, "bash", "-c", _SLURM_INIT, "init", home, home / "private"]
         init = stack.enter_context(background(command, env={**os.environ, **environment}))
