@@ -53,13 +53,17 @@ def scheduler(folder: Path) -> Iterator[tuple[Client, psutil.Process]]:
             yield client, psutil.Process(started.pid)
 
 
+def start_workers(client: Client, folder: Path, stack: ExitStack, *options: str) -> None:
+    worker = [*DASK, "worker", client.scheduler.address, *LOOPBACK, "--nthreads=1", *options]
+    for _ in range(2):
+        stack.enter_context(background([*worker, "--local-directory", folder]))
+    client.wait_for_workers(2)
+
+
 def small_workers(folder: Path) -> None:
     with scheduler(folder) as (client, _), ExitStack() as stack:
         address = client.scheduler.address
-        worker = [*DASK, "worker", address, *LOOPBACK, "--nthreads=1", "--memory-limit=1GB"]
-        for _ in range(2):
-            stack.enter_context(background([*worker, "--local-directory", folder]))
-        client.wait_for_workers(2)
+        start_workers(client, folder, stack, "--memory-limit=1GB")
         before = set(client.run(os.getpid).values())
         whole = run(fit_command(standard_scan(720), folder / "large", "--cluster", address), 2)
         restarted = len(before - set(client.run(os.getpid).values()))
@@ -84,7 +88,7 @@ def object_store(folder: Path) -> None:
             os.link(scan / name, f"{stem}_desc-preproc_{name}")
     with s3_service() as service:
         for key in locate(bids).walk():
-            locate(f"s3://lab/bids/{key}").upload(bids / key)
+            locate(f"s3://lab/bids/{key}").take(locate(bids / key))
         os.sync()
         server = psutil.Process(service.process.pid)
 
@@ -110,9 +114,9 @@ async def host_workers(address: str, folder: str) -> None:
     """
     turns, fit = threading.Semaphore(2), process._of_this_worker.run
 
-    def in_turn(job: object) -> object:
+    def in_turn(*job: object) -> object:
         with turns:
-            return fit(job)
+            return fit(*job)
 
     process._of_this_worker.run = in_turn
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": folder}

@@ -1,24 +1,21 @@
 """A cohort's speed: beside MRtrix3, on more workers, with 10,000 scans, and as it grows.
 
-    python -m benchmarks.cohort [--scale 0.1]
+    python -m benchmarks.cohort [--scale 0.1] [--only PART ...]
 
 Scans are hard links to one file, so reading comes from memory for us and for the peer alike.
 """
 
 import argparse
-import json
 import os
 import shlex
 import shutil
 import statistics
-import subprocess
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+from benchmarks.clusters import scheduler, start_workers
 from benchmarks.common import (
     DKISCALE,
     WORK,
@@ -30,13 +27,22 @@ from benchmarks.common import (
     run,
     standard_scan,
 )
+
+# isort: split
+import psutil
+
 from dkiscale.cohort import names
 from dkiscale.cohort.discover.selection import Selection
-from dkiscale.cohort.fitting.planning import plan_cohort
+from dkiscale.cohort.discover.source import discover
+from dkiscale.cohort.fitting.planning import fit_task, plan_cohort
 from dkiscale.cohort.ledger import records
+from dkiscale.io.files.location import Memo
 from dkiscale.io.files.paths import locate
 from dkiscale.ops.simulate import simulate
+from dkiscale.options.cohort import cohort_options
+from dkiscale.options.option import Options
 from dkiscale.pipeline.jobs.simulate import write_scan
+from tests.support.cluster import background, wait_for
 
 HOME = WORK / "cohort"
 FILES = {
@@ -46,7 +52,7 @@ FILES = {
     "mask.nii.gz": "desc-brain_mask.nii.gz",
 }
 ROUNDS = 3
-LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+EARLY, LATE = 6, 60
 
 
 def dataset(scan: Path, count: int, name: str) -> Path:
@@ -89,7 +95,8 @@ def finished_cohort(tiny: Path, count: int) -> tuple[Path, Path]:
     run([*DKISCALE, "run", bids, out, "participant", "--participant-label", "00000"])
     first = records.read_record(locate(out), "sub-00000")
     assert first is not None
-    for scan, inputs, entry in plan_cohort(bids, Selection(), Settings())[1][1:]:
+    memo, task = Memo(), fit_task(locate(out), str(bids), Options(cohort_options()))
+    for entry, scan, inputs in plan_cohort(discover(bids, Selection(), memo), task, memo)[1:]:
         folder = out / names.folder_of(scan.stem)
         folder.mkdir(parents=True)
         files = {}
@@ -116,32 +123,6 @@ def many_scans(tiny: Path, count: int, limit: Run) -> None:
         print_row("Its memory, in GB", "", ours.megabytes / 1000, at_most=1)
 
 
-@contextmanager
-def scheduler() -> Iterator[tuple[str, int]]:
-    """A Dask scheduler with two workers, on loopback. Yields its address and process id."""
-    file, dask = HOME / "scheduler.json", [sys.executable, "-m", "dask"]
-    file.unlink(missing_ok=True)
-    with ExitStack() as stack:
-
-        def start(*words: str | Path) -> int:
-            process = subprocess.Popen([*dask, *words, *LOOPBACK], stderr=subprocess.DEVNULL)
-            stack.callback(process.wait)
-            stack.callback(process.kill)
-            return process.pid
-
-        pid = start("scheduler", "--port", "0", "--scheduler-file", file)
-        while not (file.exists() and file.read_text().endswith("}")):
-            time.sleep(0.05)
-        address = json.loads(file.read_text())["address"]
-        for _ in range(2):
-            start("worker", address, "--nthreads", "1", "--no-nanny", "--local-directory", HOME)
-        from distributed import Client
-
-        with Client(address) as client:
-            client.wait_for_workers(2)
-        yield address, pid
-
-
 def peak_megabytes(pid: int) -> float:
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) * 1024 / 1e6
@@ -151,17 +132,37 @@ def growth(tiny: Path, count: int) -> None:
     figures = []
     for scans in (count // 10, count):
         bids = dataset(tiny, scans, f"tiny-{scans}")
-        with scheduler() as (address, pid):
-            client = fit_cohort(bids, "--cluster", address)
-            figures.append((client.seconds, client.megabytes, peak_megabytes(pid)))
+        with scheduler(HOME) as (client, watched), ExitStack() as stack:
+            start_workers(client, HOME, stack, "--no-nanny")
+            command = fit_cohort(bids, "--cluster", client.scheduler.address)
+            figures.append((*command, peak_megabytes(watched.pid)))
     measures = (("time", "s", 11), ("client's memory", "MB", 1.25), ("scheduler's", "MB", 1.25))
     for (what, unit, most), few, many in zip(measures, *figures, strict=True):
         label = f"{count:,} tiny scans against {count // 10}: {what}"
         print_row(label, f"{many:.0f} {unit}; {few:.0f} {unit}", many / few, at_most=most)
 
 
+def worker_memory(tiny: Path) -> None:
+    """One worker process draws every report. A few more scans keep it alive to be looked at."""
+    bids, out = dataset(tiny, LATE + 3, "reported"), HOME / "reported-out"
+    fit_cohort(dataset(tiny, 1, "first-report"), "--report")  # Compiling would raise the peak.
+    command = [*DKISCALE, "run", bids, out, "participant", "--report", "--workers", "1"]
+    with background(command) as process:
+
+        def peak_after(scans: int) -> float:
+            record = Path(str(records.record_file(locate(out), f"sub-{scans - 1:05}")))
+            wait_for(lambda: record.exists() or process.poll() is not None, 3600)
+            (worker,) = psutil.Process(process.pid).children()
+            return peak_megabytes(worker.pid)
+
+        early, late = peak_after(EARLY), peak_after(LATE)
+        process.wait()
+    label = f"A worker's memory with `--report`, after {LATE} tiny scans over after {EARLY}"
+    print_row(label, f"{late:.0f} MB; {early:.0f} MB", late / early, at_most=1.1)
+
+
 def main() -> None:
-    parts = ["standard", "many", "growth"]
+    parts = ["standard", "many", "growth", "worker"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="multiplies each number of scans")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
@@ -180,6 +181,8 @@ def main() -> None:
             many_scans(tiny, round(10_000 * options.scale), five)
         if "growth" in options.only:
             growth(tiny, round(2000 * options.scale))
+        if "worker" in options.only:
+            worker_memory(tiny)
     finally:
         shutil.rmtree(HOME)
 

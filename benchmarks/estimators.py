@@ -57,7 +57,7 @@ def kernels(scan: Path) -> None:
     chunks = [np.ascontiguousarray(part) for part in parts]
 
     def seconds_each(estimator: str) -> float:
-        fit = ESTIMATORS[estimator].fit
+        fit = ESTIMATORS[estimator].function("kernel")
         fit(chunks[0], scheme)
         return timed(lambda: [fit(chunk, scheme) for chunk in chunks], 3, warm_up=False) / voxels
 

@@ -35,7 +35,8 @@ from dkiscale.io.scan.files import ScanFiles
 from dkiscale.math.scheme import Scheme
 from dkiscale.ops.maps import _derive
 from dkiscale.ops.open_scan import check_scan
-from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.options.estimators import ESTIMATOR, ESTIMATORS
+from dkiscale.options.maps import DEFAULT_MAPS
 
 WLS = ("--estimator", "wls", "--workers", "1")
 DIPY_VOXELS = 10_000
@@ -75,15 +76,17 @@ def commands(scan: Path, out: Path) -> float:
 def kernels(scan: Path, dwi2tensor_seconds: float) -> None:
     signal, scheme = masked_signal(scan)
     chunks = [np.ascontiguousarray(part) for part in np.array_split(signal, 18, axis=1)]
-    fits = [ESTIMATORS["wls"].fit(chunk, scheme) for chunk in chunks]
+    wls_kernel = ESTIMATORS["wls"].function("kernel")
+    fits = [wls_kernel(chunk, scheme) for chunk in chunks]
 
     def fit_all(estimator: str) -> None:
+        kernel = ESTIMATORS[estimator].function("kernel")
         for chunk in chunks:
-            ESTIMATORS[estimator].fit(chunk, scheme)
+            kernel(chunk, scheme)
 
     def derive_all() -> None:
         for fit in fits:
-            _derive(fit, list(defaults.MAPS), "exact")
+            _derive(fit, list(DEFAULT_MAPS), "exact")
 
     model = DiffusionKurtosisModel(gradient_table(scheme.bvals, bvecs=scheme.directions))
     sample = signal[:, :: signal.shape[1] // DIPY_VOXELS].T.astype(np.float64)
@@ -118,11 +121,12 @@ def scaling(scan: Path, out: Path) -> None:
     chunks = [np.ascontiguousarray(part) for part in np.array_split(signal, 36, axis=1)]
 
     def graph(estimator: str) -> Callable[[], object]:
-        return dk.derive_maps(dk.fit(dk.open_store(store), estimator))[list(defaults.MAPS)].compute
+        return dk.derive_maps(dk.fit(dk.open_store(store), estimator))[list(DEFAULT_MAPS)].compute
 
     def bare_kernel() -> None:
         """No Dask and no reading: what the machine's second core can give at best."""
-        for _ in dask.config.get("pool").map(lambda c: ESTIMATORS["wls"].fit(c, scheme), chunks):
+        kernel = partial(ESTIMATORS["wls"].function("kernel"), scheme=scheme)
+        for _ in dask.config.get("pool").map(kernel, chunks):
             pass
 
     def seconds(job: Callable[[], object], workers: int) -> float:
@@ -132,7 +136,7 @@ def scaling(scan: Path, out: Path) -> None:
 
     jobs = {
         "`wls` and maps from a store": (graph("wls"), 1.8),
-        "The default fit and maps from a store": (graph(defaults.ESTIMATOR), 1.8),
+        "The default fit and maps from a store": (graph(ESTIMATOR.default), 1.8),
         "The bare `wls` kernel": (bare_kernel, None),
     }
     turns = [[[seconds(job, n) for n in (1, 2)] for job, _ in jobs.values()] for _ in range(16)]

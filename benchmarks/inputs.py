@@ -27,21 +27,19 @@ from benchmarks.common import (
     run,
     standard_scan,
 )
-from dkiscale.io import scan
 from dkiscale.io.scan import convert
+from dkiscale.ops import open_scan
 
 CHECKS = (
-    (scan, "check_scan"),  # It includes reading the headers, tables and mask.
-    (scan, "require_space"),
+    (open_scan, "check_scan"),  # It includes reading the headers, tables and mask.
+    (open_scan, "require_space"),
     (convert._ChunkWriter, "observe"),
-    (scan, "series_factors"),
-    (scan, "check_signal"),
+    (open_scan, "judge_volumes"),
+    (open_scan, "series_factors"),
+    (open_scan, "check_signal"),
 )
-MODULES = (
-    *("checksum", "foreground", "gradients", "inspection", "masks", "nifti_header"),
-    *("other_formats", "problems", "sample", "scan_files", "selection", "series"),
-    *("signal_checks", "table_formats", "table_text"),
-)
+# Their import counts as checking, though some of it serves reading too.
+PACKAGES = ("dkiscale.checks", "dkiscale.io.gradients", "dkiscale.io.nifti", "dkiscale.io.scan")
 
 
 def checking_seconds(folder: Path) -> float:
@@ -49,9 +47,9 @@ def checking_seconds(folder: Path) -> float:
     spent = []
 
     def clocked(function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: Any, **named: Any) -> Any:
             start = time.perf_counter()
-            result = function(*arguments)
+            result = function(*arguments, **named)
             spent.append(time.perf_counter() - start)
             return result
 
@@ -60,7 +58,7 @@ def checking_seconds(folder: Path) -> float:
     with ExitStack() as stack:
         for owner, name in CHECKS:
             stack.enter_context(patch.object(owner, name, clocked(getattr(owner, name))))
-        scan.open_dwi(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
+        open_scan.open_dwi(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
     return sum(spent)
 
 
@@ -69,7 +67,7 @@ def import_seconds() -> float:
     command = [sys.executable, "-X", "importtime", "-c", code]
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     rows = (line.removeprefix("import time:").split("|") for line in log.splitlines())
-    ours = (own for own, _, name in rows if "dkiscale" in name and name.split(".")[-1] in MODULES)
+    ours = (own for own, _, name in rows if name.strip().startswith(PACKAGES))
     return sum(map(int, ours)) / 1e6
 
 

@@ -26,6 +26,8 @@ import dkiscale as dk
 from dkiscale.base.types import Array
 from dkiscale.maps.registry import BOTH_TENSORS
 from dkiscale.ops.maps import _derive, integrator_settings
+from dkiscale.options.maps import DEFAULT_MAPS, MAPPING
+from dkiscale.options.option import Options
 
 OUR_VOXELS, DIPY_VOXELS, DIPY_SLOW_VOXELS = 20_000, 5_000, 300
 TRACT_INTEGRITY = ["awf", "axonal-diffusivity", "extra-ad", "extra-rd", "tortuosity"]
@@ -67,18 +69,13 @@ def kernels(store: Path) -> None:
     kmax = timed(partial(kurtosis_maximum, few), 3, warm_up=False) / len(few)
     tract = timed(partial(dipy_tract_integrity, few), 3, warm_up=False) / len(few)
     for measure, names, integrator, peer, target in (
-        ("Default maps by `adaptive` against DIPY's", defaults.MAPS, "adaptive", usual, 10),
-        (
-            "Default maps by `d-eigenvalues` against DIPY's",
-            defaults.MAPS,
-            "d-eigenvalues",
-            usual,
-            1,
-        ),
+        ("Default maps by `adaptive` against DIPY's", DEFAULT_MAPS, "adaptive", usual, 10),
+        ("Default maps by `d-eigenvalues` against DIPY's", DEFAULT_MAPS, "d-eigenvalues", usual, 1),
         ("`kmax` against DIPY", ["kmax"], "exact", kmax, 100),
         ("Tract-integrity maps against DIPY", TRACT_INTEGRITY, "exact", tract, 100),
     ):
-        ours = partial(_derive, tensors, list(names), integrator, integrator_settings(integrator))
+        settings = integrator_settings(Options(MAPPING, {"integrator": integrator}))
+        ours = partial(_derive, tensors, list(names), integrator, settings)
         each = timed(ours, 3) / len(d)
         figures = f"{each * 1e6:.2f} µs, {peer * 1e6:.0f} µs"
         print_row(measure, figures, peer / each, at_least=target)

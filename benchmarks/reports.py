@@ -5,9 +5,7 @@ from benchmarks import common  # isort: skip
 import numpy as np
 import pandas as pd
 
-from dkiscale.io.store.format import read_manifest
-from dkiscale.io.store.reader import find_store
-from dkiscale.io.store.stored import StoredScan
+from dkiscale.io.store.stored import StoredScan, open_stored
 from dkiscale.report.cohort_page import cohort_page
 from dkiscale.report.quality import quality_measures
 
@@ -46,12 +44,11 @@ def main() -> None:
         common.print_row(f"{measure}, over the default command", figures, ratio, at_most=0.5)
     common.print_row("A scan's page, MB", "", page.stat().st_size / 1e6, at_most=2)
 
-    storage = find_store(out)
-    manifest = read_manifest(storage)
-    seconds = common.timed(lambda: quality_measures(StoredScan(storage, manifest)))
+    stored = open_stored(out)
+    seconds = common.timed(lambda: quality_measures(StoredScan(stored.place, stored.manifest)))
     figures = f"{1e3 * seconds:.0f} ms"
     common.print_row("Quality measures, over the default command", figures, seconds / plain.seconds)
-    table = summaries(quality_measures(StoredScan(storage, manifest)))
+    table = summaries(quality_measures(stored))
     size = f"{len(cohort_page(table).encode()) / 1e6:.1f} MB"
     seconds = common.timed(lambda: cohort_page(table), rounds=1, warm_up=False)
     common.print_row(f"Writing the page of {COHORT:,} scans, seconds", size, seconds)
