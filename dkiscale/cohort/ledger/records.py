@@ -151,7 +151,8 @@ class Recorded:
         self.listing = {
             name: status
             for name, status in (out / RECORDS).children().items()
-            if name[0] != "." or name.endswith(JOURNAL_ENDING)
+            # The cohort's tables and page have their journals here too.
+            if name[0] != "." or (name.startswith(".sub-") and name.endswith(JOURNAL_ENDING))
         }
         self.failed, self.left, every = map(self._stems, (FAILED, LEFT, DONE))
         self.saving = {stem[1:] for stem in self._stems(JOURNAL_ENDING)}
