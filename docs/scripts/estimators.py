@@ -17,7 +17,7 @@ from docs.scripts import estimator_experiments as run
 
 DOCS = Path(__file__).parents[1]
 SCANS = Path(os.environ.get("DKISCALE_SHARED", DOCS.parents[1] / "shared")) / "data" / "scans"
-TENSOR_FITS = [name for name, entry in ESTIMATORS.items() if entry.fits_tensors]
+TENSOR_FITS = [name for name, entry in ESTIMATORS.items() if "diffusion_tensor" in entry.variables]
 COMPARED = ("wls", "constrained")
 
 

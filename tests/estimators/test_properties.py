@@ -17,7 +17,7 @@ each_seed = pytest.mark.parametrize("seed", range(3))
 def assert_same_fit(result, expected, estimator):
     """To rounding error, or to where an iteration stops; bounds are met only to 1e-4."""
     held = expected.fit_flags.values >= FitFlag.LOWER_KURTOSIS_BOUND
-    tolerance = np.where(held, 2e-2, 1e-4 if ESTIMATORS[estimator].noise_floor else 1e-8)
+    tolerance = np.where(held, 2e-2, 1e-4 if "sigma" in ESTIMATORS[estimator].inputs else 1e-8)
     assert (abs(coefficients(result) - coefficients(expected)).max(axis=1) < tolerance).all()
 
 
@@ -84,7 +84,7 @@ def test_wild_voxels_are_flagged_or_finite_and_spoil_no_other(estimator):
     unfitted = result.fit_flags.values & FitFlag.NOT_FITTED > 0
     assert unfitted[:8:2].all()
     np.testing.assert_array_equal(np.isfinite(result.s0), ~unfitted)
-    for name in ESTIMATORS[estimator].outputs:
+    for name in ESTIMATORS[estimator].variables:
         np.testing.assert_array_equal(result[name][1::2], reference[name][1::2])
 
 

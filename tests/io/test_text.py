@@ -25,6 +25,11 @@ def test_valid_utf8_is_never_taken_for_anything_else():
     assert decode(b"0 1000\n\x1a\0\0", "file", "") == "0 1000\n"
 
 
+def test_a_few_accents_of_windows_are_not_taken_for_utf16():
+    for text in ("é\n", "°±µ²"):
+        assert decode(text.encode("cp1252"), "file", "") == text
+
+
 def test_binary_files_are_refused():
     noise = np.random.default_rng(0).bytes(1000)
     for content in (noise, gzip.compress(noise), np.arange(50.0).tobytes()):
