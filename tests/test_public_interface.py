@@ -4,6 +4,8 @@ import inspect
 import json
 from pathlib import Path
 
+import click
+
 import dkiscale as dk
 from dkiscale.cli.main import cli
 from dkiscale.cohort.names import REPORT, STORE, map_ending, output_key
@@ -29,7 +31,8 @@ def interface():
     found |= {f"dk.plot.{name}": describe(getattr(dk.plot, name)) for name in dk.plot.__all__}
     found["dk.FitFlag"] = [f"{flag.name}={flag.value}" for flag in dk.FitFlag]
     for name, command in cli.commands.items():
-        spellings = (spelling for option in command.params for spelling in option.opts)
+        options = command.get_params(click.Context(command, help_option_names=[]))
+        spellings = (spelling for option in options for spelling in option.opts)
         found[f"dkiscale {name}"] = [word for word in spellings if word.startswith("-")]
     for title, (_, *rows) in catalogue().items():
         found[title] = [row[0] for row in rows]

@@ -144,8 +144,13 @@ class Saving:
         earlier = () if self.keep or not self.listed else (*self.listed, *self.outdated)
         spared = {file.name for file in self.spared if file.resolve() == self.folder / file.name}
         present = self._present({*names, *self._unfinished, *earlier} - (spared - {*names}))
-        leaving = {n: s.size for n, s in present.items() if n in made or self._is_ours(n, s)}
-        kept = {n: s for n, s in self.listed.items() if self.keep and n not in {*made, *leaving}}
+        leaving = {
+            name: Seen.of(status, self.listed.get(name, A_STORE).checksum)
+            for name, status in present.items()
+            if name in made or self._is_ours(name, status)
+        }
+        staying = {*(self.listed if self.keep else spared)} - {*made, *leaving}
+        kept = {name: seen for name, seen in self.listed.items() if name in staying}
         if not self._receipt:
             receipts.list_in_store(OnDisk(self.stage / lead), {**kept, **made})
         mode = allowed_mode(self.sources, self.folder)

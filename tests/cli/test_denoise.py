@@ -105,7 +105,7 @@ def test_bad_usage_is_refused_and_writes_nothing(raw, tmp_path):
         (["--out", out, "--sigma-out", out], "part of --out"),
         (["--out", out, "--method", "ica", "--sigma-out", tmp_path / "s.nii"], "needs a noise"),
         (["--out", out, "--sigma", "backgrund"], "background, baselines, mppca"),
-        (["--out", out, "--sigma", "nan"], "finite number"),
+        (["--out", out, "--sigma", "nan"], "--sigma nan: Give a number"),
         (["--out", out, "--patch-size", "5x5x5"], "as in 5,5,3"),
         (["--out", out, "--method", ""], "No denoiser was named"),
     ):

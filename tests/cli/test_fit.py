@@ -66,7 +66,7 @@ def test_a_new_mask_replaces_the_record_of_the_stores_own(scan_files, tmp_path):
     run("fit", first, "--mask", scan_files.mask, "--keep-dwi", "--out", second)
     run("fit", second, "--mask", "auto", "--out", third)
     given, made = (dk.open_store(path).attrs for path in (second, third))
-    assert given["inputs"]["mask"]["path"] == str(scan_files.mask)
+    assert given["inputs"]["mask"]["path"] == scan_files.mask.name
     assert made["options"]["mask"] == "auto"
     assert "mask" not in given["options"]
     assert "mask" not in made["inputs"]

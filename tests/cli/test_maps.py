@@ -59,8 +59,7 @@ def test_maps_are_added_to_the_fits_own_folder(fit):
 
 
 def test_another_fits_folder_is_replaced_whole_or_not_at_all(fit):
-    first, second = fit("first"), fit("second", "--estimator", "ols")
-    (second / "report.html").write_text('<meta name="generator" content="dkiscale">')
+    first, second = fit("first"), fit("second", "--estimator", "ols", "--report")
     before = snapshot(second)
     assert "--overwrite" in refusal("maps", first, "--out", second, "--maps", "kfa")
     assert snapshot(second) == before

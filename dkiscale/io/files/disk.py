@@ -1,6 +1,7 @@
 """Locations on a disk."""
 
 import contextlib
+import errno
 import os
 import shutil
 import stat
@@ -113,7 +114,12 @@ class OnDisk(Location):
         os.makedirs(self.parent, exist_ok=True)
         if source.local is None:
             self.write_chunk(source.read_bytes())
-        else:
+            return
+        try:
+            os.replace(source.local, self.path)
+        except OSError as error:
+            if error.errno != errno.EXDEV:  # A copy can stop halfway, so it is the last resort.
+                raise
             shutil.move(source.local, self.path)
 
     def unlink(self) -> None:

@@ -2,8 +2,9 @@
 
 The new files are first gathered in a hidden folder, the journal. Once its plan is written, the new
 result counts: readers find it there, and whoever comes next finishes moving it. Every old file
-leaves before any new one arrives, so the two never mix. A disk moves files by renaming them. An
-object store copies them, and uploads straight to their places when there is nothing to replace.
+leaves before any new one arrives, so the two never mix; but if only one file differs, it is swapped
+in a single step. A disk moves files by renaming them. An object store copies them, and uploads
+straight to their places when there is nothing to replace.
 """
 
 import contextlib
@@ -65,6 +66,17 @@ def _bring(source: Location, names: Sequence[str], target: Location) -> None:
     markers = [key for key in keys if key.partition("/")[2] == MARKER]
     for group in ([key for key in keys if key not in markers], markers):
         list(each(take, group, target))
+
+
+def _plan(arriving: Files, leaving: Files) -> bytes:
+    """With the sizes that a file in the way may have, and the files that need not leave first."""
+    names = [*(leaving.keys() - arriving.keys()), *arriving]
+    both = {name: [side[name] for side in (leaving, arriving) if name in side] for name in names}
+    same = [n for n, (old, *new) in both.items() if new and new[0].checksum == old.checksum != ""]
+    plain = [name for name, seen in arriving.items() if seen.checksum]  # A store has none.
+    swapped = plain if len(names) - len(same) == 1 else same
+    sizes = {name: [seen.size for seen in sides] for name, sides in both.items()}
+    return json.dumps({"arriving": list(arriving), "sizes": sizes, "swapped": swapped}).encode()
 
 
 def _lock(file: Location) -> int:
@@ -136,7 +148,7 @@ class Journal:
             self.place.delete()
         return {}
 
-    def _clear(self, name: str, sizes: Sequence[int]) -> None:
+    def _clear(self, name: str, sizes: Sequence[int], swapped: bool) -> None:
         old = self.folder / name
         status = old.stat()
         if status and not status.is_dir and status.size not in sizes:
@@ -151,7 +163,7 @@ class Journal:
         elif status and status.is_dir:
             (old / MARKER).unlink()
             old.delete()
-        else:
+        elif not swapped:
             old.unlink()
 
     def _finish(self) -> None:
@@ -163,7 +175,7 @@ class Journal:
             self.receipt.unlink()
         for name, sizes in reversed(plan["sizes"].items()):
             if name in arriving or name not in plan["arriving"]:
-                self._clear(name, sizes)
+                self._clear(name, sizes, name in plan["swapped"])
         _bring(self.place, arriving, self.folder)
         if self.receipt and _RECEIPT in waiting:
             self.receipt.take(self.place / _RECEIPT)
@@ -174,11 +186,11 @@ class Journal:
         self,
         stage: Path,
         arriving: Files,
-        leaving: Mapping[str, int],
+        leaving: Files,
         describe: Callable[[Files], bytes],
         durable: bool = False,
     ) -> None:
-        """Bring files from `stage`, the lead last. `leaving` gives the old files' sizes.
+        """Bring files from `stage`, the lead last, in place of those that are `leaving`.
 
         `describe` gives the receipt for the new files. They are flushed to the disk first if they
         replace others, or if they must be `durable`.
@@ -202,12 +214,7 @@ class Journal:
                 return
             if self.place.local and (leaving or durable):
                 _flush(self.place.local)
-            sizes = {
-                name: [leaving.get(name), arriving[name].size if name in arriving else None]
-                for name in [*(leaving.keys() - arriving.keys()), *arriving]
-            }
-            plan = json.dumps({"arriving": list(arriving), "sizes": sizes})
-            (self.place / _PLAN).write_bytes(plan.encode())
+            (self.place / _PLAN).write_bytes(_plan(arriving, leaving))
         except BaseException:
             with contextlib.suppress(OSError):
                 if not direct and not {_PLAN, _NOTE} & {*self.place.names()}:

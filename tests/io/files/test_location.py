@@ -36,7 +36,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     with pytest.raises(TypeError):
         file.write_bytes(b"new", None)
     assert file.read_bytes() == b"old"
-    assert locate(tmp_path).list_keys() == {"a/b"}
+    assert locate(tmp_path).walk().keys() == {"a/b"}
 
 
 def test_a_command_that_writes_only_to_disk_refuses_a_url(tmp_path):

@@ -41,7 +41,7 @@ def test_a_url_is_never_taken_for_a_local_folder(tensors, work):
     for write in (dk.write_store, dk.write_nifti, lambda *given: dk.write_tensors(*given, "fsl")):
         with pytest.raises(dk.InputError, match="not a URL"):
             write(tensors, "memory://bucket/out")
-    assert "named 'memory:'" in files.refusal("demo", "memory://bucket/out")
+    assert "not a URL" in files.refusal("demo", "memory://bucket/out")
     refused("only from a disk", dwi="s3://bucket/dwi.nii.gz")
     assert not os.listdir(work)
 
@@ -53,7 +53,7 @@ def test_arrays_and_images_are_sent_to_create_dataset(scan_files):
     refused("`bvec`", "create_dataset", dwi=dwi, bvec=model.BVECS.tolist())
     refused("`mask`", "create_dataset", dwi=dwi, mask=files.load(scan_files.mask))
     refused("--flip True", dwi=dwi, flip=True)
-    refused("--max-b '2000'", dwi=dwi, max_b="2000")
+    refused("--max-b high", dwi=dwi, max_b="high")
 
 
 def test_series_may_come_from_a_glob(scan_files):
