@@ -13,11 +13,11 @@ JUDGED = "volumes_judged"
 
 
 def findings_of(attrs: Mapping[str, Any]) -> list[Finding]:
-    """The warnings that were recorded. A store of the first release has only their text."""
-    if "findings" in attrs:
-        return [Finding(**fields) for fields in attrs["findings"]]
+    """The warnings that were recorded. The first release's, and a user's own, are only text."""
+    known = {str(found := Finding(**fields)): found for fields in attrs.get("findings", ())}
     return [
-        Finding("earlier-warning", "", text, "", "warning") for text in attrs.get("warnings", ())
+        known.get(text) or Finding("earlier-warning", "", text, "", "warning")
+        for text in attrs.get("warnings", ())
     ]
 
 

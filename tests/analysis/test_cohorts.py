@@ -12,6 +12,7 @@ from dkiscale.base.errors import InputWarning
 from tests.analysis.test_resample import itk_text
 from tests.support import cohorts, files
 
+pytestmark = pytest.mark.usefixtures("warm")
 SHAPE, SUBJECTS = (5, 4, 3), ("01", "02", "03")
 
 

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import dkiscale as dk
-from dkiscale.io.store.format import read_manifest
-from dkiscale.io.store.stored import StoredScan
+from dkiscale.io.store.stored import open_stored
 from dkiscale.math.sphere import spiral
 from dkiscale.report.quality import MEASURES, quality_measures
 from tests.support.files import ROOT, open_real
@@ -11,7 +10,7 @@ from tests.support.files import ROOT, open_real
 
 def measure(scan, path, estimator="constrained"):
     dk.write_store(dk.derive_maps(dk.fit(scan, estimator)), path)
-    return quality_measures(StoredScan(Folder(path), read_manifest(Folder(path))))
+    return quality_measures(open_stored(path))
 
 
 def test_measures_match_plain_numpy(tmp_path):

@@ -16,6 +16,7 @@ from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.grid import Grid
 from dkiscale.maps.registry import MAPS
 from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.io.store.stored import open_stored
 from dkiscale.report.scan_page import scan_page
 from tests.support import files, model
 from tests.support.browser import visit
@@ -198,23 +199,24 @@ def test_refusals_lose_nothing(store, tmp_path):
     assert "--overwrite" in files.refusal("report", store, "--out", tmp_path / "page.html")
     with pytest.raises(dk.InputError, match="no maps"):
         dk.write_report(dk.simulate("voxels", 4)[["dwi", "mask"]], tmp_path / "none.html")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["mine.html", "page.html"]
+    assert {p.name for p in tmp_path.iterdir()} == {"mine.html", "page.html", ".page.html.dkiscale"}
 
 
 def test_fit_writes_the_page_that_its_store_gives(scan_files, tmp_path):
     out = tmp_path / "out"
     files.run("fit", scan_files.dwi, "--out", out, "--report")
-    assert (out / "report.html").read_text(encoding="utf-8") == scan_page(out)
+    assert (out / "report.html").read_text(encoding="utf-8") == scan_page(open_stored(out))
     files.run("fit", scan_files.dwi, "--out", out, "--overwrite")
     assert not (out / "report.html").exists()
 
 
-def test_a_page_does_not_import_matplotlib(store):
+def test_a_page_does_not_import_matplotlib(store, tmp_path):
     code = (
-        "import sys; from dkiscale.report.scan_page import scan_page; scan_page(sys.argv[1]); "
+        "import sys, dkiscale; dkiscale.write_report(*sys.argv[1:]); "
         "assert 'matplotlib' not in sys.modules"
     )
-    subprocess.run([sys.executable, "-c", code, store], check=True, cwd=files.ROOT)
+    command = [sys.executable, "-c", code, store, tmp_path / "page.html"]
+    subprocess.run(command, check=True, cwd=files.ROOT)
 
 
 def test_the_methods_keep_a_surnames_capital(tmp_path):

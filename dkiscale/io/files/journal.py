@@ -123,7 +123,8 @@ class Journal:
         try:
             yield
         finally:
-            file.unlink()
+            with contextlib.suppress(OSError):
+                file.unlink()
             os.close(descriptor)
 
     def whole(self, name: str) -> Location:

@@ -1,7 +1,8 @@
 """The job behind `dkiscale denoise`."""
 
+import json
+import re
 from contextlib import ExitStack
-from pathlib import Path
 
 import xarray as xr
 
@@ -17,14 +18,17 @@ from dkiscale.io.gradients.reading import write_fsl
 from dkiscale.io.nifti.output import DESCRIPTION
 from dkiscale.io.scan.files import ScanFiles
 from dkiscale.io.scan.history import described_as
+from dkiscale.io.scan.inheritance import inherited
 from dkiscale.io.scan.sidecars import write_sidecar
 from dkiscale.ops.denoise.chain import Chain
 from dkiscale.options.option import Options
 from dkiscale.pipeline.recipe import check_denoising, denoised
-from dkiscale.pipeline.save import save, save_file
+from dkiscale.pipeline.save import Saving, save, save_file
 from dkiscale.pipeline.source import NiftiSource, Source, find_source
 from dkiscale.pipeline.workspace import workspace
 
+# Converters record their commands, and the folders in those often bear a patient's name.
+_PATH = re.compile(r"""["'\s=](/[^/\s"]|[A-Za-z]:\\|file://)""")
 _NO_SIGMA = (
     "no-sigma",
     "",
@@ -55,11 +59,14 @@ def _check_outputs(out: OnDisk, sigma_out: OnDisk | None) -> None:
         raise _refusal("--sigma-out", sigma_out, "that is part of --out.", "Choose another name.")
 
 
-def _write_tables(result: xr.Dataset, source: Source, paths: list[Path]) -> None:
-    bval, bvec, sidecar = paths
+def _stage_tables(result: xr.Dataset, source: Source, names: list[str], saving: Saving) -> None:
+    bval, bvec, sidecar = (saving.stage / name for name in names)
     write_fsl(scheme_of(result), grid_of(result).affine, bval, bvec)
-    kept = result.attrs.get("acquisition", {})
-    write_sidecar(source.checked.sidecar if isinstance(source, NiftiSource) else kept, sidecar)
+    fields = result.attrs.get("acquisition", {})
+    if isinstance(source, NiftiSource):
+        fields, images = source.checked.sidecar, source.files.images
+        saving.sources = [*images, *(file for image in images for file in inherited(image, "json"))]
+    write_sidecar({k: v for k, v in fields.items() if not _PATH.search(json.dumps(v))}, sidecar)
 
 
 def denoise_scan(
@@ -94,5 +101,5 @@ def denoise_scan(
         if nifti:  # From the header a later run learns what has been done.
             header = {DESCRIPTION: described_as(result.attrs["options"].get("denoise", ()))}
             result = result.assign(dwi=result["dwi"].assign_attrs(header))
-            _write_tables(result, source, [saving.stage / name for name in names[:-1]])
+            _stage_tables(result, source, names[:-1], saving)
         saving.write(result, images, None if nifti else out.name, space, "Denoising")
