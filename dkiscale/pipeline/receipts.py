@@ -67,11 +67,13 @@ def _is_same_image(one: bytes, other: bytes) -> bool:
 
 def _exported_from(store: Location) -> dict[str, Seen]:
     """A store of the first release lists nothing, but can still give the images that it gave."""
+    if store.name != STORE_NAME:
+        return {}
     scan, present = StoredScan(store, read_manifest(store)), store.parent.children()
-    made_mask = scan.attrs.get("options", {}).get(
-        "mask"
-    ) == AUTO_MASK or "template" in scan.attrs.get("options", {})
-    names = {name: file_name(name) for name in scan.images if name != "mask" or made_mask}
+    options = scan.attrs.get("options", {})
+    made_mask = options.get("mask") == AUTO_MASK or "template" in options
+    inputs = ["dwi"] if made_mask else ["dwi", "mask"]
+    names = {name: file_name(name) for name in scan.images if name not in inputs}
     with scratch_folder(None) as folder:
         paths = {variable: folder / name for variable, name in names.items() if name in present}
         export_images(scan, paths)

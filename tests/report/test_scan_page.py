@@ -14,9 +14,9 @@ from PIL import Image
 import dkiscale as dk
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.grid import Grid
+from dkiscale.io.store.stored import open_stored
 from dkiscale.maps.registry import MAPS
 from dkiscale.options.estimators import ESTIMATORS
-from dkiscale.io.store.stored import open_stored
 from dkiscale.report.scan_page import scan_page
 from tests.support import files, model
 from tests.support.browser import visit

@@ -19,9 +19,9 @@ from pathlib import Path
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.progress import advance, notice
-from dkiscale.io.files.checksum import Seen
+from dkiscale.io.files.checksum import Seen, is_unchanged
 from dkiscale.io.files.disk import OnDisk
-from dkiscale.io.files.location import Location, each
+from dkiscale.io.files.location import Location, Status, each
 
 JOURNAL_ENDING = ".saving"
 _PLAN, _NOTE, _RECEIPT, _OLD = ".plan", ".note", ".receipt", ".old"
@@ -69,14 +69,17 @@ def _bring(source: Location, names: Sequence[str], target: Location) -> None:
 
 
 def _plan(arriving: Files, leaving: Files) -> bytes:
-    """With the sizes that a file in the way may have, and the files that need not leave first."""
+    """With the versions that a file in the way may be, and the files that need not leave first."""
     names = [*(leaving.keys() - arriving.keys()), *arriving]
     both = {name: [side[name] for side in (leaving, arriving) if name in side] for name in names}
     same = [n for n, (old, *new) in both.items() if new and new[0].checksum == old.checksum != ""]
     plain = [name for name, seen in arriving.items() if seen.checksum]  # A store has none.
     swapped = plain if len(names) - len(same) == 1 else same
-    sizes = {name: [seen.size for seen in sides] for name, sides in both.items()}
-    return json.dumps({"arriving": list(arriving), "sizes": sizes, "swapped": swapped}).encode()
+    return json.dumps({"arriving": list(arriving), "known": both, "swapped": swapped}).encode()
+
+
+def _is_still(file: Location, status: Status, seen: Seen) -> bool:
+    return Seen.of(status, seen.checksum) == seen or is_unchanged(file, status, seen)
 
 
 def _lock(file: Location) -> int:
@@ -149,10 +152,10 @@ class Journal:
             self.place.delete()
         return {}
 
-    def _clear(self, name: str, sizes: Sequence[int], swapped: bool) -> None:
+    def _clear(self, name: str, known: Sequence[Seen], swapped: bool) -> None:
         old = self.folder / name
         status = old.stat()
-        if status and not status.is_dir and status.size not in sizes:
+        if status and not status.is_dir and not any(_is_still(old, status, s) for s in known):
             raise InputError(
                 "not-our-file",
                 old,
@@ -174,9 +177,9 @@ class Journal:
         arriving = [name for name in plan["arriving"] if name in waiting]
         if self.receipt and _RECEIPT in waiting:
             self.receipt.unlink()
-        for name, sizes in reversed(plan["sizes"].items()):
+        for name, known in reversed(plan["known"].items()):
             if name in arriving or name not in plan["arriving"]:
-                self._clear(name, sizes, name in plan["swapped"])
+                self._clear(name, [Seen(*seen) for seen in known], name in plan["swapped"])
         _bring(self.place, arriving, self.folder)
         if self.receipt and _RECEIPT in waiting:
             self.receipt.take(self.place / _RECEIPT)

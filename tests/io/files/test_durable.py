@@ -5,16 +5,17 @@ import os
 
 import pytest
 
+import dkiscale as dk
 from dkiscale.io.files.disk import OnDisk
 from dkiscale.pipeline.save import save
+from tests.support import model
 from tests.support.files import snapshot
 
 
 def write(folder, text):
-    with save(OnDisk(folder), ["store", "map"], True) as saving:
-        (saving.stage / "store/array").mkdir(parents=True)
-        for name in ("map", "store/array/chunk"):
-            (saving.stage / name).write_text(text)
+    with save(OnDisk(folder), ["map", "store"], True, store=True) as saving:
+        saving.write(dk.create_dataset(diffusion_tensor=model.FIBRE_D), {}, "store")
+        (saving.stage / "map").write_text(text)
 
 
 @pytest.fixture

@@ -42,7 +42,7 @@ def test_a_url_is_never_taken_for_a_local_folder(tensors, work):
         with pytest.raises(dk.InputError, match="not a URL"):
             write(tensors, "memory://bucket/out")
     assert "not a URL" in files.refusal("demo", "memory://bucket/out")
-    refused("only from a disk", dwi="s3://bucket/dwi.nii.gz")
+    refused("only on a disk", dwi="s3://bucket/dwi.nii.gz")
     assert not os.listdir(work)
 
 
