@@ -173,7 +173,9 @@ def test_values_along_each_scans_own_directions_are_not_stacked(tmp_path):
 def test_a_scan_of_a_cohort_has_a_report_though_its_facts_are_missing(bids, finished, tmp_path):
     (bids / "participants.tsv").write_text("participant_id\tsex\nsub-01\tF\nsub-02\tn/a\n")
     files.run("run", bids, finished, "group")
-    dk.write_report(dk.open_cohort(finished).sel(scan="sub-02"), tmp_path / "page.html")
+    with pytest.warns(InputWarning, match="no values for sub-02, sub-03"):
+        cohort = dk.open_cohort(finished)
+    dk.write_report(cohort.sel(scan="sub-02"), tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "<h1>sub-02</h1>" in page
     assert "gave no warnings" not in page  # The stack does not know them.

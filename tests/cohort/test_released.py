@@ -48,12 +48,9 @@ def test_a_rerun_fits_only_the_scan_that_was_wrong(home):
     description = json.loads((out / "dataset_description.json").read_text())
     assert description["SourceDatasets"] == [{"URL": "../study"}]
 
-    moved, before = home / "moved", times_of(home / "moved")
-    options = ["--template", home / "template.nii.gz", "--transform", home / "shift.mat"]
-    files.run("resample", out, *options, "--out", moved)
-    assert {name[:6] for name, time in times_of(moved).items() if before[name] != time} == {
-        "sub-03"
-    }
+    moved, options = home / "moved", ["--template", home / "template.nii.gz"]
+    files.run("resample", out, *options, "--transform", home / "shift.mat", "--out", moved)
+    np.testing.assert_allclose(dk.open_cohort(moved).mk, dk.open_cohort(out).mk, rtol=1e-6)
 
 
 def test_it_gains_maps_and_scans(home):

@@ -1,6 +1,6 @@
-"""The fault drill: kill workers and the client, fill the disk, and race two runs.
+"""The fault drill: kill workers and the client, fill the disk, race two runs, and give commands.
 
-    python -m tests.support.drill [--moments 50] [--seed 0]
+    python -m tests.support.drill [--moments 50] [--seed 0] [--sequences 50]
 
 After every run, whatever is marked done must equal an undisturbed run's results; after a rerun,
 everything must. A moment is a process's nth file operation, so that many fall while a scan's
@@ -20,9 +20,12 @@ from pathlib import Path
 
 import psutil
 
+from dkiscale.cohort.ledger.remembered import read_remembered
+from dkiscale.io.files.paths import locate
 from dkiscale.io.store.reader import find_store
 from tests.support import cohorts, files
 from tests.support.cluster import wait_for
+from tests.support.sequences import try_sequences
 
 FAULTS = Path(__file__).with_name("faults")
 SCANS = 4
@@ -65,6 +68,8 @@ class Drill:
 
     def arguments(self, out, estimator, workers=1):
         options = ["--estimator", estimator, "--maps", "md,mk", "--scratch", self.scratch]
+        if read_remembered(locate(out)).options.get("estimator", estimator) != estimator:
+            options.append("--overwrite")
         return ["run", self.bids, out, "participant", *options, "--workers", workers]
 
     def start(self, *arguments):
@@ -176,6 +181,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--moments", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--sequences", type=int, default=50)
     parser.add_argument("--inside", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.inside:
@@ -190,6 +196,8 @@ def main():
         print("Raced two runs, with the same options and with others: all equal.", flush=True)
         for what, count in drill.kills(options.moments, options.seed).items():
             print(f"Killed {what} {count} times: all equal.")
+        try_sequences(Path(home), home, options.sequences)
+        print("Reran, renamed, removed and refused: nothing was lost, and each scan counted once.")
 
 
 if __name__ == "__main__":

@@ -45,7 +45,10 @@ def test_only_files_that_decide_a_result_are_inputs(tmp_path):
         return [item.inputs.keys() - {"dwi", "bval", "bvec"} for item in planned]
 
     assert added() == [{"b", "description"}, {"description"}]
-    assert added(denoise="gibbs") == [{"b", "description", "sidecar"}, {"description", "sidecar"}]
+    assert added(denoise="gibbs") == [
+        {"b", "description", "sidecar"},
+        {"description", "sidecar", "sidecar+"},
+    ]
 
 
 @pytest.mark.parametrize(
