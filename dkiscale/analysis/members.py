@@ -105,8 +105,11 @@ def _in_folder(out: Location) -> Iterator[Member]:
         yield Member(name, _fields(name, stem, facts), partial(open_store, str(state.store)), state)
 
 
-def members_of(source: xr.Dataset | PathLike) -> list[Member]:
-    """The finished scans of a cohort's folder or Dataset; or the one of a store or Dataset."""
+def members_of(source: xr.Dataset | PathLike, shard: str | None = None) -> list[Member]:
+    """The finished scans of a cohort's folder or Dataset; or the one of a store or Dataset.
+
+    Only a cohort may be given a `shard`, which the caller takes.
+    """
     if isinstance(source, xr.DataArray):
         raise InputError(
             "bad-argument",
@@ -116,6 +119,9 @@ def members_of(source: xr.Dataset | PathLike) -> list[Member]:
     if isinstance(source, xr.Dataset):
         return list(_in_dataset(source))
     locate(source).check_service()
-    return list(
-        _in_folder(locate(source)) if is_cohort(source) else _in_dataset(open_store(source))
-    )
+    if is_cohort(source):
+        return list(_in_folder(locate(source)))
+    if shard:
+        cause = "is one scan, and --shard shares a cohort."
+        raise InputError("unused-option", source, cause, "Leave it out.")
+    return list(_in_dataset(open_store(source)))

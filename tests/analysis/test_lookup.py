@@ -7,6 +7,7 @@ import pytest
 from dkiscale.analysis.roi.labels import read_labels
 from dkiscale.analysis.roi.lookup import read_names
 from dkiscale.base.errors import InputError, InputWarning
+from dkiscale.io.files.disk import OnDisk
 
 BOTH = {1: "Thalamus", 2: "Putamen"}
 
@@ -21,7 +22,7 @@ def fsl(kind, first):
 
 def names_in(text, tmp_path):
     (tmp_path / "lut").write_text(text)
-    return read_names(tmp_path / "lut")
+    return read_names(OnDisk(tmp_path / "lut"))
 
 
 @pytest.mark.parametrize(
@@ -74,7 +75,7 @@ def test_unclear_xml_is_refused(text, cause, tmp_path):
 def labels_in(values, dtype, tmp_path):
     image = nib.Nifti1Image(np.reshape(values, (-1, 1, 1)).astype(float), np.eye(4), dtype=dtype)
     nib.save(image, tmp_path / "labels.nii")
-    return read_labels(tmp_path / "labels.nii").image.ravel()
+    return read_labels(OnDisk(tmp_path / "labels.nii")).image.ravel()
 
 
 @pytest.mark.parametrize(

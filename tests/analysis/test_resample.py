@@ -195,7 +195,7 @@ def test_names_that_say_a_chain_leads_elsewhere(scan, applied, template, code):
     try:
         check_direction(chain, f"/from-a_to-b/sub-01_{scan}.nii", f"{template}.nii.gz")
     except dk.InputError as error:
-        assert error.finding.code == code
+        assert error.findings[0].code == code
     else:
         assert code is None
 

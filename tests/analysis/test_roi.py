@@ -7,6 +7,7 @@ import pytest
 
 import dkiscale as dk
 from dkiscale.analysis.roi.lookup import read_names
+from dkiscale.io.files.disk import OnDisk
 from tests.support import files, model
 
 SHAPE = (7, 6, 5)
@@ -130,7 +131,7 @@ def test_refusals_leave_nothing(fitted, tmp_path):
 )
 def test_look_up_tables(content, tmp_path):
     (tmp_path / "lut").write_bytes(content)
-    assert read_names(tmp_path / "lut") == {2: "Left-WM", 17: "Area 51"}
+    assert read_names(OnDisk(tmp_path / "lut")) == {2: "Left-WM", 17: "Area 51"}
 
 
 @pytest.mark.parametrize(
@@ -145,7 +146,7 @@ def test_look_up_tables(content, tmp_path):
 def test_unclear_look_up_tables_are_refused(content, cause, tmp_path):
     (tmp_path / "lut").write_text(content)
     with pytest.raises(dk.InputError, match=cause):
-        read_names(tmp_path / "lut")
+        read_names(OnDisk(tmp_path / "lut"))
 
 
 @pytest.mark.parametrize(
@@ -157,7 +158,7 @@ def test_unclear_look_up_tables_are_refused(content, cause, tmp_path):
 )
 def test_a_name_keeps_its_own_numbers_and_takes_no_others(content, tmp_path):
     (tmp_path / "lut").write_text(content)
-    assert read_names(tmp_path / "lut") == {2: "Left-WM", 17: "Area 51"}
+    assert read_names(OnDisk(tmp_path / "lut")) == {2: "Left-WM", 17: "Area 51"}
 
 
 def test_masked_labels_are_background_and_names_may_have_float_keys(fitted):
@@ -172,7 +173,7 @@ def test_arguments_of_the_wrong_kind_are_named(fitted):
     for call, cause in [
         (lambda: dk.roi_table(result, image), "`labels` is a Nifti1Image"),
         (lambda: dk.roi_table(result, some_labels(), lut=["a"]), "`lut` is a list"),
-        (lambda: dk.roi_table(result, some_labels(), maps=[result.fa]), "by its name"),
+        (lambda: dk.roi_table(result, some_labels(), maps=[result.fa]), "Choose by name"),
         (lambda: dk.resample(result, image), "Give their paths"),
         (lambda: dk.resample(result, fitted / "mask.nii.gz", [np.eye(4)]), "Give their paths"),
     ]:

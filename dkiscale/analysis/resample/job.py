@@ -187,11 +187,8 @@ def resample_files(
     if not given.template:
         raise InputError("bad-option", "", "No template was given.", "Name one with --template.")
     open_image(on_disk(given.template), Findings())
-    members = members_of(source)
+    members = members_of(source, shard)
     if members[0].state is None:
-        if shard:
-            cause = "is one scan, and --shard shares a cohort."
-            raise InputError("unused-option", source, cause, "Leave it out.")
         with use_cluster(allocate(running.replace(cluster="threads"))):
             _resample_scan(members[0], given, on_disk(destination), overwrite)
         return []

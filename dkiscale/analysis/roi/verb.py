@@ -169,7 +169,7 @@ def region_tables(
             f"`labels` is a {type(labels).__name__}.",
             "Give a label image's file, a pattern, a DataArray or a NumPy array.",
         )
-    names, members = _names(lut), members_of(source)
+    names, members = _names(lut), members_of(source, shard)
     maps = maps if maps is None or isinstance(maps, str) else list(maps)
     if isinstance(labels, str | os.PathLike):
         labels = on_disk(labels).absolute()  # Workers have another working folder.
@@ -178,6 +178,8 @@ def region_tables(
             yield _Regions(labels, maps, names, resample, None).measure(members[0])
     elif members := list(Selection(shard=shard).take_shard(members)):
         yield from _measured(_Regions(labels, maps, names, resample), members, running, left_out)
+    else:
+        yield pd.DataFrame(columns=list(COLUMNS))
 
 
 def roi_table(
