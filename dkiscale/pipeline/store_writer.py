@@ -15,7 +15,7 @@ from dkiscale.dataset.provenance import shareable
 from dkiscale.dataset.variables import VARIABLES, is_image
 from dkiscale.io.files.location import Location
 from dkiscale.io.store.arrays import TEXT, StoredArray, write_chunk
-from dkiscale.io.store.format import Checksums, Manifest, write_manifest
+from dkiscale.io.store.format import Checksums, Manifest, read_manifest, write_manifest
 from dkiscale.maps.registry import MAPS
 
 
@@ -111,4 +111,4 @@ def write_dataset(
     coordinates = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
     manifest = Manifest(arrays, checksums, {**shareable(dataset.attrs), "coordinates": coordinates})
     write_manifest(store, manifest)
-    return manifest
+    return read_manifest(store)  # It has gained the versions.

@@ -65,7 +65,7 @@ def test_shards_share_out_the_scans(study):
 def test_maps_accumulate_and_another_interpolation_is_refused(study):
     study.resample("--maps", "md")
     study.resample("--maps", "mk")
-    assert len(list(study.moved.glob("sub-*/dwi/*param-m[dk]_*"))) == 6
+    assert len(list(study.moved.glob("sub-*/dwi/*param-m[dk]_*.nii.gz"))) == 6
     assert {"md", "mk"} < set(dk.open_cohort(study.moved))
     before = files.snapshot(study.moved)
     assert "--overwrite" in study.resample("--interpolation", "nearest", expect=2).stderr
