@@ -145,5 +145,5 @@ def copy_participants(
         table = [{PARTICIPANT: key.split()[0], **rows[key]} for key in sorted(rows)]
         changed = any(last.get(name) != value for name, value in fields.items())
         _stage(saving, _TABLE, format_table(table, [PARTICIPANT]), always=changed)
-    if copy.local:
-        restrict(copy.local, mode)
+    for path in filter(None, (copy.local, folder)):
+        restrict(path, mode)

@@ -1,7 +1,6 @@
 """A source's rows, signal and paths reach nobody who could not read them before."""
 
 import shutil
-import stat
 import zipfile
 
 import pandas as pd
@@ -19,11 +18,6 @@ def holding(out, word):
     return [p for p in out.rglob("*") if p.is_file() and word.encode() in p.read_bytes()]
 
 
-def others_can_read(path, out):
-    inside = [folder for folder in path.parents if out in folder.parents]
-    return path.stat().st_mode & stat.S_IROTH and all(f.stat().st_mode & 1 for f in inside)
-
-
 def table(out):
     return pd.read_table(out / "participants.tsv", dtype=str, keep_default_na=False).to_csv(
         index=False, lineterminator=" "
@@ -39,7 +33,7 @@ def test_only_the_cohorts_rows_are_copied_and_they_stay_private(bids, out):
     assert not holding(out, "Second")
     private = [*holding(out, "First"), *out.glob("sub-01/dwi/*.zip")]
     assert out / "summary.tsv" in private
-    assert not any(others_can_read(path, out) for path in private)
+    assert not any(path.stat().st_mode & 0o077 for path in private)
     plain(bids, out, "--participant-label", "03")
     assert table(out) == "participant_id,name,age sub-01,First,31 sub-03,Third,53 "
 
