@@ -8,11 +8,11 @@ import numpy as np
 from dkiscale.base.errors import Findings
 from dkiscale.base.types import Array
 
-THRESHOLD = 0.5
+MASK_THRESHOLD = 0.5
 
 
 def inside(values: Any) -> Any:
-    return values >= THRESHOLD
+    return values >= MASK_THRESHOLD
 
 
 def has_fractions(values: Array) -> bool:
@@ -26,7 +26,7 @@ def warn_of_fractions(source: str, findings: Findings) -> None:
         "fractional-mask",
         source,
         "the mask has fractions or NaN.",
-        f"Voxels of {THRESHOLD} or more are inside, and NaN is outside; for another "
+        f"Voxels of {MASK_THRESHOLD} or more are inside, and NaN is outside; for another "
         "threshold, make the mask binary first.",
     )
 

@@ -13,7 +13,7 @@ from dkiscale.base.types import Array
 from dkiscale.denoisers.spectrum import (
     Spectrum,
     change_basis,
-    dot,
+    dot_rows,
     find_values,
     find_vectors,
     new_spectrum,
@@ -163,7 +163,7 @@ def _project(space: Spectrum, count: int, vector: Array) -> None:
     """Keep the part of a vector that lies in the span of the leading eigenvectors."""
     change_basis(space, vector, 1, True)
     for component in range(count):
-        score = dot(space.vectors, component * space.stride, vector, 0, space.size)
+        score = dot_rows(space.vectors, component * space.stride, vector, 0, space.size)
         store(space.work, component, score)
     for i in range(space.size):
         total = splat(0.0)

@@ -207,7 +207,7 @@ def _solve(work: Array, size: int, vectors: Array, start: int) -> None:
 
 
 @inlined
-def dot(left: Array, left_start: int, right: Array, right_start: int, size: int) -> Lanes:
+def dot_rows(left: Array, left_start: int, right: Array, right_start: int, size: int) -> Lanes:
     even = odd = splat(0.0)  # Two sums halve the wait for each addition.
     for i in range(0, size - 1, 2):
         even += load(left, left_start + i) * load(right, right_start + i)
@@ -242,10 +242,10 @@ def find_vectors(space: Spectrum, wanted: Lanes) -> int:
             close = load(space.values, earlier) - load(space.values, count) < _CLOSE
             if any_lane(close):
                 other = earlier * space.stride
-                amount = where(close, dot(vectors, other, vectors, start, size), 0.0)
+                amount = where(close, dot_rows(vectors, other, vectors, start, size), 0.0)
                 for i in range(size):
                     _subtract(vectors, start + i, amount * load(vectors, other + i))
-        square = dot(vectors, start, vectors, start, size)
+        square = dot_rows(vectors, start, vectors, start, size)
         usable, scale = (wanted > count) & (square > 0.0) & (square < np.inf), 1.0 / sqrt(square)
         for i in range(size):
             store(vectors, start + i, where(usable, load(vectors, start + i) * scale, 0.0))

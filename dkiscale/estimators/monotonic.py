@@ -18,7 +18,7 @@ from dkiscale.math.lanes import LANES
 from dkiscale.math.scheme import Scheme
 
 _SOLVES = 3
-BOUNDS = (
+_BOUNDS = (
     Bound(FitFlag.LOWER_KURTOSIS_BOUND, v=1.0),
     Bound(FitFlag.UPPER_KURTOSIS_BOUND, v=-1.0, d=3.0),
 )
@@ -41,5 +41,5 @@ def _fit_tiles(
 
 def fit(signal: Array, scheme: Scheme, slices: Array | None = None) -> dict[str, Array]:
     design, results = design_for(scheme), new_results(signal, slices)
-    _fit_tiles(signal, design, new_work_space(design), new_constraints(BOUNDS), results)
+    _fit_tiles(signal, design, new_work_space(design), new_constraints(_BOUNDS), results)
     return results.by_name()

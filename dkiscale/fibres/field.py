@@ -26,7 +26,7 @@ OUTSIDE, EXCLUDED, NEAR_LOW_FA = 1, 2, 4
 MOST_REGIONS = 28
 
 
-class Field(NamedTuple):
+class FibreField(NamedTuple):
     shape: tuple[int, int, int]  # with the border
     to_world: Array  # (4, 4)
     to_place: Array  # (4, 4)
@@ -79,7 +79,7 @@ def build_field(
     exclude: Sequence[Array],
     include: Sequence[Array],
     maps: Sequence[Array],
-) -> Field:
+) -> FibreField:
     """From (i, j, k, ...) images. Voxels under `min_fa` lend their peaks to no streamline."""
     guiding = (anisotropy >= min_fa) & guides[..., 0, :3].any(axis=-1)
     rows = np.cumsum(guiding, dtype=np.uint32).reshape(guiding.shape) * guiding
@@ -94,7 +94,7 @@ def build_field(
     to_world[:, 3] = affine @ [-1, -1, -1, 1]
     ni, nj, nk = (size + 2 for size in guiding.shape)
     sampled = np.array([_bordered(image, np.nan, np.float32) for image in maps], np.float32)
-    return Field(
+    return FibreField(
         (ni, nj, nk),
         to_world,
         np.linalg.inv(to_world),

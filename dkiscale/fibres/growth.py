@@ -14,7 +14,7 @@ from dkiscale.fibres.field import (
     EXCLUDED,
     NEAR_LOW_FA,
     OUTSIDE,
-    Field,
+    FibreField,
     blend_peaks,
     in_image,
     interpolate,
@@ -27,7 +27,7 @@ _GROUP = 32
 _LEAST_AGREEMENT = 0.1
 
 
-class Limits(NamedTuple):
+class GrowthLimits(NamedTuple):
     step: float  # mm
     least_cosine: float
     min_fa: float
@@ -48,7 +48,7 @@ class _Group(NamedTuple):
 
 
 @helper
-def _start(field: Field, limits: Limits, seeds: Array, group: _Group) -> int:
+def _start(field: FibreField, limits: GrowthLimits, seeds: Array, group: _Group) -> int:
     """Point each seed's first end along its voxel's highest peak. Returns how many can grow."""
     count = 0
     for line in range(len(seeds)):
@@ -67,7 +67,7 @@ def _start(field: Field, limits: Limits, seeds: Array, group: _Group) -> int:
 
 
 @helper
-def _steer(field: Field, limits: Limits, group: _Group, count: int) -> None:
+def _steer(field: FibreField, limits: GrowthLimits, group: _Group, count: int) -> None:
     """Aim each growing end along the peaks, or at NaN if it must stop."""
     shape, _, to_place, rows, peaks = field[:5]
     _, _, _, places, headings, aims, growing = group
@@ -96,7 +96,7 @@ def _steer(field: Field, limits: Limits, group: _Group, count: int) -> None:
 
 
 @helper
-def _advance(field: Field, limits: Limits, group: _Group, count: int) -> int:
+def _advance(field: FibreField, limits: GrowthLimits, group: _Group, count: int) -> int:
     """Move each growing end a step along its aim, where it may go. Returns how many moved."""
     shape, _, to_place, _, _, fa, regions = field[:7]
     trails, visited, tips, places, headings, aims, growing = group
@@ -126,7 +126,9 @@ def _advance(field: Field, limits: Limits, group: _Group, count: int) -> int:
 
 
 @helper
-def _keep(field: Field, limits: Limits, group: _Group, points: Array, lengths: Array) -> int:
+def _keep(
+    field: FibreField, limits: GrowthLimits, group: _Group, points: Array, lengths: Array
+) -> int:
     """Write out, in world millimetres, the streamlines that qualify. Returns how many points."""
     to_world, trails, written = field.to_world, group.trails, 0
     for line in range(len(lengths)):
@@ -146,7 +148,12 @@ def _keep(field: Field, limits: Limits, group: _Group, points: Array, lengths: A
 
 @kernel
 def _grow(
-    field: Field, limits: Limits, seeds: Array, group: _Group, points: Array, lengths: Array
+    field: FibreField,
+    limits: GrowthLimits,
+    seeds: Array,
+    group: _Group,
+    points: Array,
+    lengths: Array,
 ) -> None:
     written = 0
     for first in range(0, len(seeds), _GROUP):
@@ -178,7 +185,7 @@ def _reorder(points: Array, starts: Array, lengths: Array) -> Array:
     return target.reshape(-1, 3)
 
 
-def grow(field: Field, limits: Limits, seeds: Array) -> tuple[Array, Array]:
+def grow(field: FibreField, limits: GrowthLimits, seeds: Array) -> tuple[Array, Array]:
     """From (seed, 3) places: the streamlines' (point, 3), and each seed's number of points."""
     size = min(_GROUP, len(seeds))
     places, headings, aims = np.empty((3, 2 * size, 3))

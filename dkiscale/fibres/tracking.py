@@ -6,8 +6,8 @@ import numpy as np
 
 from dkiscale.base.jit import kernel
 from dkiscale.base.types import Array
-from dkiscale.fibres.field import Field, blend_peaks, interpolate, transform
-from dkiscale.fibres.growth import Limits, grow
+from dkiscale.fibres.field import FibreField, blend_peaks, interpolate, transform
+from dkiscale.fibres.growth import GrowthLimits, grow
 
 
 class Batch(NamedTuple):
@@ -24,14 +24,14 @@ class Batch(NamedTuple):
 
 
 @kernel
-def _sample_map(field: Field, image: Array, points: Array, out: Array) -> None:
+def _sample_map(field: FibreField, image: Array, points: Array, out: Array) -> None:
     for n in range(len(points)):
         place = transform(field.to_place, (points[n, 0], points[n, 1], points[n, 2]), 1.0)
         out[n] = interpolate(image, field.shape, place)
 
 
 @kernel
-def _sample_pk(field: Field, cosine: float, points: Array, lengths: Array, out: Array) -> None:
+def _sample_pk(field: FibreField, cosine: float, points: Array, lengths: Array, out: Array) -> None:
     """pK about the peaks within the largest angle of the streamline, or else about the nearest."""
     shape, _, to_place, rows, peaks = field[:5]
     first = 0
@@ -50,7 +50,7 @@ def _sample_pk(field: Field, cosine: float, points: Array, lengths: Array, out: 
         first += length
 
 
-def seed_places(field: Field, numbers: range, seed: int) -> Array:
+def seed_places(field: FibreField, numbers: range, seed: int) -> Array:
     """(seed, 3), uniform over the seed voxels. Each depends only on its number and `seed`."""
     stream = np.random.PCG64(seed).advance(4 * numbers.start)
     draws = np.random.Generator(stream).random((len(numbers), 4))
@@ -58,7 +58,9 @@ def seed_places(field: Field, numbers: range, seed: int) -> Array:
     return np.stack(np.unravel_index(voxels, field.shape), axis=1) + 0.9999 * (draws[:, 1:] - 0.5)
 
 
-def track_batch(field: Field, numbers: range, seed: int, limits: Limits, columns: Array) -> Batch:
+def track_batch(
+    field: FibreField, numbers: range, seed: int, limits: GrowthLimits, columns: Array
+) -> Batch:
     """`columns` gives each sampled map's row in the field, or -1 for pK about the peak followed."""
     points, lengths = grow(field, limits, seed_places(field, numbers, seed))
     kept = np.flatnonzero(lengths)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from dkiscale.base.errors import InputError
 from dkiscale.io.text import decode
 
-MISSING = "n/a"
+NO_VALUE = "n/a"
 _DELIMITERS = "\t,;|"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FORMULA = re.compile(r"[=+\-@]")
@@ -42,7 +42,7 @@ def _clean(cell: str) -> str:
     cell = cell.strip().strip("\u200b\ufeff")
     if quoted := re.fullmatch(r'="(.*)"|\'([\d=+\-@].*)', cell):
         cell = quoted[1] or quoted[2] or ""
-    return "" if cell.lower() in (MISSING, "#n/a") else cell
+    return "" if cell.lower() in (NO_VALUE, "#n/a") else cell
 
 
 def _column(cell: str, known: Sequence[str]) -> str:
@@ -151,11 +151,11 @@ def read_table(
 def as_text(value: Any) -> str:
     """A cell on one line, which a spreadsheet will not take for a formula."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
-        return MISSING
+        return NO_VALUE
     text = " ".join(str(value).split())
     if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
         return f"'{text}"
-    return text or MISSING
+    return text or NO_VALUE
 
 
 def format_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> bytes:

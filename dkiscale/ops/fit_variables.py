@@ -14,14 +14,14 @@ from dkiscale.maps.fitted import FITTED_MAPS
 from dkiscale.options.estimators import DIRECTION, ESTIMATORS, fitting_options
 from dkiscale.options.maps import MAPPING
 
-GRAD_DEV = Variable(
+DEVIATION = Variable(
     "grad_dev",
     "1",
     "Gradient deviation L in world axes; component i + 3j is L[i, j]",
     ("l_component",),
 )
 for _variable in (
-    GRAD_DEV,
+    DEVIATION,
     *(
         Variable(entry.name, entry.units, entry.description, dtype=entry.dtype)
         for entry in FITTED_MAPS

@@ -16,7 +16,7 @@ from dkiscale.io.files.paths import on_disk
 from dkiscale.io.gradients.reading import fsl_to_world
 from dkiscale.io.nifti.checksum import describe_file
 from dkiscale.io.nifti.images import read_image
-from dkiscale.ops.fit_variables import GRAD_DEV
+from dkiscale.ops.fit_variables import DEVIATION
 from dkiscale.ops.prepare import prepare
 
 _COMPONENTS = 9
@@ -75,10 +75,10 @@ def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | Location | ArrayLike) ->
             inputs={**scan.attrs.get("inputs", {}), "grad_dev": describe_file(path)}
         )
     else:
-        if getattr(grad_dev, "attrs", {}).get("long_name") == GRAD_DEV.description:
+        if getattr(grad_dev, "attrs", {}).get("long_name") == DEVIATION.description:
             # Our own is in world axes already, and must not be turned again.
             own = arranged(grad_dev, "grad_dev", scan, "l_component")
-            return scan.assign(grad_dev=GRAD_DEV.wrap(own))
+            return scan.assign(grad_dev=DEVIATION.wrap(own))
         deviations = np.array(arranged(grad_dev, "grad_dev", scan, "l_component"), np.float64)
         if deviations.shape != (*grid.shape, _COMPONENTS):
             raise InputError(
@@ -90,5 +90,5 @@ def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | Location | ArrayLike) ->
         _check_size(deviations, "`grad_dev`")
     with np.errstate(invalid="ignore"):
         return record(
-            scan.assign(grad_dev=GRAD_DEV.wrap(_to_world(deviations, grid.affine))), findings
+            scan.assign(grad_dev=DEVIATION.wrap(_to_world(deviations, grid.affine))), findings
         )

@@ -16,7 +16,7 @@ from dkiscale.maps.registry import BOTH_TENSORS
 from dkiscale.maps.voxels import Voxels
 from dkiscale.ops.prepare import prepare
 from dkiscale.options.option import Options
-from dkiscale.options.tracking import ORDER, PEAK_METHOD
+from dkiscale.options.tracking import HARMONIC_ORDER, PEAK_METHOD
 
 NEEDS_TENSORS = "Give the output of `dkiscale fit`, with an estimator that fits tensors."
 
@@ -57,13 +57,13 @@ def find_peaks(
         world axes, `peak_heights` (i, j, k, peak), and any `odf_harmonics` (i, j, k, harmonic).
         The highest peak comes first, and missing ones are NaN.
     """
-    options = Options((PEAK_METHOD, ORDER), {"method": method, "order": order})
+    options = Options((PEAK_METHOD, HARMONIC_ORDER), {"method": method, "order": order})
     method, order = options.method, int(options.order)
     if order % 2:
         raise InputError(
             "bad-option", "", f"The order of the harmonics is {order}.", "Give an even number."
         )
-    if order != ORDER.default and not harmonics:
+    if order != HARMONIC_ORDER.default and not harmonics:
         raise InputError(
             "conflicting-options",
             "",

@@ -13,14 +13,14 @@ from dkiscale.dataset.variables import VARIABLES, scheme_coordinates, scheme_of
 from dkiscale.estimators.forward import mean_signal, tensor_signal
 from dkiscale.math.scheme import Scheme
 from dkiscale.ops.create import require_directions, scheme_from_arrays
-from dkiscale.ops.fit_variables import GRAD_DEV
+from dkiscale.ops.fit_variables import DEVIATION
 from dkiscale.ops.prepare import prepare
 
 _TENSORS = ["diffusion_tensor", "kurtosis_tensor"]
 
 
 def _predict(voxels: dict[str, Array], scheme: Scheme) -> dict[str, Array]:
-    grad_dev = voxels.get(GRAD_DEV.name)
+    grad_dev = voxels.get(DEVIATION.name)
     if "msd" in voxels:
         signal = mean_signal(voxels["msd"], voxels["msk"], scheme, grad_dev)
     else:
@@ -49,7 +49,7 @@ def predict(
     tensors = prepare(tensors, [], "Predicting", remedy)
     averaged = "msd" in tensors and "diffusion_tensor" not in tensors
     inputs = ["msd", "msk"] if averaged else list(_TENSORS)
-    inputs += [name for name in ("s0", GRAD_DEV.name) if name in tensors]
+    inputs += [name for name in ("s0", DEVIATION.name) if name in tensors]
     tensors = prepare(tensors, inputs, "Predicting", remedy)
     if bval is None and bvec is None and "bval" in tensors.coords:
         scheme = scheme_of(tensors)
@@ -71,4 +71,4 @@ def predict(
     result = map_voxels(
         partial(_predict, scheme=scheme), source, inputs, [VARIABLES["dwi"]], "predict"
     )
-    return result[["dwi", "mask", *[GRAD_DEV.name] * (GRAD_DEV.name in inputs)]]
+    return result[["dwi", "mask", *[DEVIATION.name] * (DEVIATION.name in inputs)]]

@@ -24,7 +24,14 @@ from dkiscale.options.parsers import check_choice, check_number
 from dkiscale.options.resources import CHUNK_BYTES, chunk_bytes_of
 from dkiscale.phantoms.checks import checked_compartments, checked_shape
 from dkiscale.phantoms.compartments import SIGNALS, STANDARD_FIBRE
-from dkiscale.phantoms.scanner import PHANTOMS, S0, Images, Simulation, render, two_shell_scheme
+from dkiscale.phantoms.scanner import (
+    PHANTOMS,
+    S0,
+    Images,
+    Simulation,
+    make_images,
+    two_shell_scheme,
+)
 from dkiscale.phantoms.tissue import Anatomy
 
 FIBRES = Variable(
@@ -46,7 +53,7 @@ class _Renderer:
         extent = tuple(np.minimum(self.step, self.shape - corner))
         first = int(np.ravel_multi_index(tuple(corner), self.shape, order="F"))
         with one_thread(), np.errstate(all="ignore"):
-            rows = render(self.make, first, math.prod(extent), self.dtype)
+            rows = make_images(self.make, first, math.prod(extent), self.dtype)
         box = np.empty((1, 1, 1), object)
         box[0, 0, 0] = {
             name: np.moveaxis(v.reshape(*v.shape[:-1], *extent[::-1]), (-1, -2, -3), (0, 1, 2))

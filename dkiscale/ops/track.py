@@ -18,8 +18,8 @@ from dkiscale.dataset.bridge import aligned_arrays, map_voxels
 from dkiscale.dataset.grid import Grid, grid_of
 from dkiscale.dataset.variables import Variable, is_image, variable_for
 from dkiscale.dataset.window import stream_tasks
-from dkiscale.fibres.field import MOST_REGIONS, Field, build_field, fibres_to_follow
-from dkiscale.fibres.growth import Limits
+from dkiscale.fibres.field import MOST_REGIONS, FibreField, build_field, fibres_to_follow
+from dkiscale.fibres.growth import GrowthLimits
 from dkiscale.fibres.peaks import MOST_PEAKS
 from dkiscale.fibres.tracking import Batch, track_batch
 from dkiscale.maps.registry import BOTH_TENSORS, DIFFUSION, MAPS
@@ -72,7 +72,7 @@ def _lengths(settings: Options, grid: Grid) -> tuple[float, float]:
     return least, settings.max_length or most
 
 
-def limits_of(settings: Options, grid: Grid) -> Limits:
+def limits_of(settings: Options, grid: Grid) -> GrowthLimits:
     step = float(settings.step or grid.voxel_size.min() / 2)
     shortest, longest = _lengths(settings, grid)
     if shortest > longest:
@@ -93,7 +93,7 @@ def limits_of(settings: Options, grid: Grid) -> Limits:
             "Change --step, --min-length or --max-length.",
         )
     cosine = math.cos(math.radians(settings.max_angle))
-    return Limits(step, cosine, float(settings.min_fa), least, most)
+    return GrowthLimits(step, cosine, float(settings.min_fa), least, most)
 
 
 def _sampled_maps(tensors: xr.Dataset, names: Sequence[str]) -> list[Any]:
@@ -123,7 +123,7 @@ def _sampled_maps(tensors: xr.Dataset, names: Sequence[str]) -> list[Any]:
 
 def _assemble(
     guides: Array, fa: Array, maps: list[Array], regions: Regions, grid: Grid, settings: Options
-) -> Field:
+) -> FibreField:
     seeds, chosen = np.isfinite(fa), "fitted voxel"
     if regions.seeds is not None:
         seeds, chosen = seeds & regions.seeds, "fitted voxel of the seed mask"

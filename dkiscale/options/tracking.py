@@ -15,7 +15,9 @@ PEAK_METHOD = Option(
     "Peaks of perpendicular kurtosis, or of the DKI-ODF.",
     "pk",
 )
-ORDER = Option("order", number(0, 30, whole=True), "N", "The harmonics' highest degree.", 8)
+HARMONIC_ORDER = Option(
+    "order", number(0, 30, whole=True), "N", "The harmonics' highest degree.", 8
+)
 
 TRACKING_METHOD = Option(
     "method",

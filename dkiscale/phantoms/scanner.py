@@ -92,7 +92,7 @@ def _rician(signal: Array, sigma: float, generator: np.random.Generator) -> Arra
     return np.sqrt((signal + real) ** 2 + imaginary**2)
 
 
-def render(make: Callable[[int], Images], first: int, count: int, dtype: str) -> Images:
+def make_images(make: Callable[[int], Images], first: int, count: int, dtype: str) -> Images:
     """`make`'s images, as (..., voxel), for `count` voxels from the `first` in NIfTI's order."""
     images: Images = {}
     for group in range(first // _GROUP, (first + count - 1) // _GROUP + 1):

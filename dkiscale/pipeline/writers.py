@@ -12,7 +12,7 @@ from dkiscale.dataset.grid import grid_of, restore_space
 from dkiscale.dataset.variables import Variable, is_image, variable_for
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate, on_disk
-from dkiscale.io.nifti.output import DESCRIPTION, INTENT
+from dkiscale.io.nifti.output import DESCRIP, INTENT
 from dkiscale.io.tensors.layout import to_tool
 from dkiscale.maps.registry import MAPS
 from dkiscale.ops.prepare import prepare
@@ -25,7 +25,7 @@ from dkiscale.pipeline.save import save
 def _variable(name: str, order: Sequence[str], tool: Tool) -> Variable:
     # NIfTI's description has no room for all of W's order; tools differ in these two places.
     layout = f"{' '.join(order)}, mm^2/s" if len(order) == 6 else f"... {' '.join(order[6:8])} ..."
-    attrs: dict[str, object] = {DESCRIPTION: f"for {tool.name}: {layout}, {tool.axes} axes"}
+    attrs: dict[str, object] = {DESCRIP: f"for {tool.name}: {layout}, {tool.axes} axes"}
     dims: tuple[str, ...] = (f"{name}_volume",)
     if tool.as_matrix:
         attrs[INTENT], dims = ["symmetric matrix", [3]], ("time", *dims)

@@ -9,7 +9,7 @@ from dkiscale.analysis.roi.statistics import COLUMNS
 from dkiscale.base.errors import InputError
 from dkiscale.base.extras import require_extra
 from dkiscale.io.files.disk import OnDisk
-from dkiscale.io.tables import MISSING, as_text
+from dkiscale.io.tables import NO_VALUE, as_text
 from dkiscale.pipeline.save import save_file
 
 _DELIMITERS = {".tsv": "\t", ".csv": ","}
@@ -28,7 +28,7 @@ def _write_text(pieces: Iterable[pd.DataFrame], path: Path) -> None:
                 sep=_DELIMITERS[path.suffix.lower()],
                 header=not number,
                 index=False,
-                na_rep=MISSING,
+                na_rep=NO_VALUE,
                 float_format="%.8g",
                 lineterminator="\n",
             )

@@ -5,7 +5,7 @@ import click
 from dkiscale.cli.options import Command, declared, out_option, overwrite_option
 from dkiscale.options.option import Options
 from dkiscale.options.resources import RESOURCES
-from dkiscale.options.tracking import ORDER, PEAK_METHOD
+from dkiscale.options.tracking import HARMONIC_ORDER, PEAK_METHOD
 
 
 @click.command("peaks", cls=Command)
@@ -16,7 +16,7 @@ from dkiscale.options.tracking import ORDER, PEAK_METHOD
     metavar="FILE",
     help="Also write the ODF as spherical harmonics in MRtrix3's basis.",
 )
-@declared("options", [PEAK_METHOD, ORDER])
+@declared("options", [PEAK_METHOD, HARMONIC_ORDER])
 @declared("resources", RESOURCES)
 @overwrite_option
 def command(

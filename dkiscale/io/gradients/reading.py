@@ -13,7 +13,7 @@ from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import image_stem
 from dkiscale.io.gradients.formats import WrittenTable, read_bvals, read_fsl_pair, read_grad
 from dkiscale.io.scan.files import SeriesFiles
-from dkiscale.io.scan.inheritance import inherited, nearest
+from dkiscale.io.scan.inheritance import inherited, nearest_file
 from dkiscale.math.scheme import BASELINE_B, Scheme
 from dkiscale.options.option import Options
 
@@ -99,9 +99,9 @@ def find_tables(files: SeriesFiles, volumes: int | None) -> dict[str, Location]:
         bval, shared_bvec = _beside(image, "folder's bval"), _beside(image, "folder's bvec")
     found = {"bval": bval, "bvec": files.bvec or _own_bvec(image, shared_bvec)}
     if volumes != 1:
-        found = {role: path or nearest(image, role) for role, path in found.items()}
+        found = {role: path or nearest_file(image, role) for role, path in found.items()}
         if not named and not found["bvec"]:
-            grad = next(filter(None, (nearest(image, kind) for kind in GRAD_EXTENSIONS)), None)
+            grad = next(filter(None, (nearest_file(image, kind) for kind in GRAD_EXTENSIONS)), None)
             found = {"grad": grad} if grad else found
     for role, path in found.items():
         if path and not getattr(files, role) and path.name != f"{image_stem(image)}.{role}":

@@ -7,7 +7,7 @@ import numpy as np
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
-from dkiscale.dataset.masks import THRESHOLD, has_fractions, inside, warn_of_fractions
+from dkiscale.dataset.masks import MASK_THRESHOLD, has_fractions, inside, warn_of_fractions
 from dkiscale.io.files.location import Location
 from dkiscale.io.nifti.images import both_grids, open_companion
 from dkiscale.io.nifti.voxels import stream_voxels
@@ -29,7 +29,8 @@ def read_mask(path: Location, grid: Grid, scan: str, findings: Findings) -> Arra
         raise InputError(
             "empty-mask",
             path,
-            f"the mask is empty: no voxel is {THRESHOLD} or more.{both_grids(image, grid, scan)}",
+            f"the mask is empty: no voxel is {MASK_THRESHOLD} or more."
+            + both_grids(image, grid, scan),
             "Give another, or --mask auto, or leave out --mask.",
         )
     if fractional:

@@ -24,7 +24,7 @@ from dkiscale.io.store.format import Manifest
 from dkiscale.io.store.stored import StoredScan
 
 # Attributes of a variable that go into its header: text, and the arguments of `set_intent`.
-DESCRIPTION, INTENT = "nifti_description", "nifti_intent"
+DESCRIP, INTENT = "nifti_description", "nifti_intent"
 
 _NIFTI1_LONGEST_AXIS = 32767
 _ALIGNED_SPACE = 2
@@ -47,7 +47,7 @@ def _header(
     header.set_sform(grid.affine, code or (0 if _is_implied(header, grid) else _ALIGNED_SPACE))
     header.set_xyzt_units("mm")
     header.set_slope_inter(1, 0)
-    header["descrip"] = f"dkiscale {VERSION} {attrs.get(DESCRIPTION, name)}".encode()[:79]
+    header["descrip"] = f"dkiscale {VERSION} {attrs.get(DESCRIP, name)}".encode()[:79]
     if INTENT in attrs:
         header.set_intent(*attrs[INTENT])
     return header

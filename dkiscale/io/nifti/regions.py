@@ -9,6 +9,7 @@ import xarray as xr
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
+from dkiscale.dataset.masks import MASK_THRESHOLD, inside
 from dkiscale.dataset.named_axes import arranged, has_grid
 from dkiscale.io.files.paths import on_disk
 from dkiscale.io.nifti.images import read_image
@@ -30,14 +31,14 @@ def _values(region: Any, grid: Grid, option: str, scan: str) -> Array:
 
 
 def read_region(region: Any, grid: Grid, option: str, scan: str) -> Array:
-    """An (i, j, k) Boolean array of the voxels of 0.5 or more, as for a mask. Never empty."""
-    inside = _values(region, grid, option, scan) >= 0.5
-    if not inside.any():
+    """An (i, j, k) Boolean array of the voxels inside, as for a mask. Never empty."""
+    chosen = inside(_values(region, grid, option, scan))
+    if not chosen.any():
         file, start = (region, "the") if isinstance(region, str | os.PathLike) else ("", "The")
         raise InputError(
             "empty-region",
             file,
-            f"{start} region for {option} is empty: no voxel is 0.5 or more.",
+            f"{start} region for {option} is empty: no voxel is {MASK_THRESHOLD} or more.",
             f"Give another, or leave out {option}.",
         )
-    return inside
+    return chosen

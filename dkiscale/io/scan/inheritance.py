@@ -70,7 +70,7 @@ def inherited(image: Location, extension: str) -> list[Location]:
     return found
 
 
-def nearest(image: Location, extension: str) -> Location | None:
+def nearest_file(image: Location, extension: str) -> Location | None:
     found = inherited(image, extension)
     candidates = [
         (path, dict(re.findall(r"([^_-]+)-([^_]+)", path.name)))

@@ -21,7 +21,7 @@ from dkiscale.io.files.journal import MARKER
 from dkiscale.io.files.location import Location
 from dkiscale.io.store.arrays import TEXT, StoredArray, damaged_store
 
-FORMAT_VERSION = 1
+STORE_FORMAT = 1
 VERSION_KEY = "dkiscale_format_version"
 FILES_KEY = "dkiscale_files"  # those that were saved with the store
 _CHECKSUMS_KEY = "dkiscale_checksums"
@@ -110,7 +110,7 @@ def write_manifest(store: Location, manifest: Manifest) -> None:
         "attributes": {
             **manifest.attrs,
             "versions": {"dkiscale": VERSION, "python": sys.version.split()[0], **versions},
-            VERSION_KEY: FORMAT_VERSION,
+            VERSION_KEY: STORE_FORMAT,
             _CHECKSUMS_KEY: packed,
         },
         "consolidated_metadata": {
@@ -152,12 +152,12 @@ def read_manifest(store: Location) -> Manifest:
     attrs = root["attributes"]
     version = attrs.pop(VERSION_KEY)
     attrs.pop(FILES_KEY, None)
-    if version > FORMAT_VERSION:
+    if version > STORE_FORMAT:
         raise InputError(
             "newer-store",
             store,
             f"has store format version {version}, but dkiscale {VERSION} reads only up to version "
-            f"{FORMAT_VERSION}.",
+            f"{STORE_FORMAT}.",
             "Upgrade dkiscale.",
         )
     arrays, checksums = {}, {}

@@ -11,7 +11,7 @@ from dkiscale.dataset.bridge import aligned_arrays, map_chunks, take_image
 from dkiscale.dataset.masks import gather, scatter
 from dkiscale.dataset.variables import VARIABLES
 
-RESIDUALS = ("denoise_residual", "denoise_residual_by_volume")
+DENOISE_RESIDUALS = ("denoise_residual", "denoise_residual_by_volume")
 _EXPONENTS = 255  # of a finite float32
 _BY_VOLUME = {"long_name": "RMS over the mask of what denoising removed", "units": "a.u."}
 

@@ -15,7 +15,7 @@ from dkiscale.dataset.provenance import record, source_of
 from dkiscale.dataset.variables import VARIABLES, scheme_of
 from dkiscale.ops.denoise.chain import Chain, removes_noise
 from dkiscale.ops.denoise.noise_level import estimate_sigma, given_sigma
-from dkiscale.ops.denoise.residuals import RESIDUALS, with_residuals
+from dkiscale.ops.denoise.residuals import DENOISE_RESIDUALS, with_residuals
 from dkiscale.ops.denoise.spikes import drop_spikes
 from dkiscale.ops.denoise.step import apply_denoiser
 from dkiscale.ops.fit_variables import without_fit
@@ -65,7 +65,7 @@ def run_chain(scan: xr.Dataset, chain: Chain, sigma: Any, now: bool) -> xr.Datas
     scan = _with_sigma(drop_spikes(scan, now), chain, sigma, now)
     # The residual is there to be judged as noise, so it leaves out later corrections.
     last = max(range(len(chain.steps)), key=lambda n: (removes_noise(chain.steps[n]), n))
-    scan = scan.drop_vars(RESIDUALS, errors="ignore").assign({_RAW: scan["dwi"].variable})
+    scan = scan.drop_vars(DENOISE_RESIDUALS, errors="ignore").assign({_RAW: scan["dwi"].variable})
     for number, name in enumerate(chain.steps):
         scan = apply_denoiser(scan, DENOISERS[name], options, now)
         if number == last:

@@ -15,7 +15,7 @@ from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import image_stem, is_nifti_name
 from dkiscale.io.gradients.reading import write_fsl
-from dkiscale.io.nifti.output import DESCRIPTION
+from dkiscale.io.nifti.output import DESCRIP
 from dkiscale.io.scan.files import ScanFiles
 from dkiscale.io.scan.history import described_as
 from dkiscale.io.scan.inheritance import inherited
@@ -99,7 +99,7 @@ def denoise_scan(
         if sigma_out and "sigma" not in result:
             raise InputError(*_NO_SIGMA)
         if nifti:  # From the header a later run learns what has been done.
-            header = {DESCRIPTION: described_as(result.attrs["options"].get("denoise", ()))}
+            header = {DESCRIP: described_as(result.attrs["options"].get("denoise", ()))}
             result = result.assign(dwi=result["dwi"].assign_attrs(header))
             _stage_tables(result, source, names[:-1], saving)
         saving.write(result, images, None if nifti else out.name, space, "Denoising")

@@ -8,13 +8,13 @@ import xarray as xr
 import zarr
 
 import dkiscale as dk
-from dkiscale.io.store.format import FORMAT_VERSION
+from dkiscale.io.store.format import STORE_FORMAT
 from tests.support import model
 
 STORES = Path(__file__).with_name("stores")
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, STORE_FORMAT + 1))
 @pytest.mark.parametrize("ending", ["zarr", "zarr.zip"])
 def test_every_format_version_opens_whole(version, ending):
     """Each is `fit --estimator wls --keep-dwi` of Table I's signal in 3 x 2 x 3 voxels."""
