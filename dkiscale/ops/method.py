@@ -46,9 +46,9 @@ def with_learnt(
     result: xr.Dataset, method: Method, passed: dict[str, Any], sizes: dict[str, int]
 ) -> xr.Dataset:
     """Add the parts of a first pass that the method keeps."""
-    kept, lengths = {}, {**result.sizes, **sizes}
+    kept = {}
     for output in method.learns:
-        shape = tuple(lengths[dim] for dim in output.dims)
+        shape = tuple(sizes.get(dim) or result.sizes[dim] for dim in output.dims)
         read = itemgetter(output.name)
         values = read_summary(passed["learnt"], read, shape, output.dtype or "float64")
         kept[output.name] = (output.dims, values, _variable(output).attrs)

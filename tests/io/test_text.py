@@ -26,7 +26,7 @@ def test_valid_utf8_is_never_taken_for_anything_else():
 
 
 def test_a_few_accents_of_windows_are_not_taken_for_utf16():
-    for text in ("é\n", "°±µ²"):
+    for text in ("é\n", "1 Précunéus\n"):
         assert decode(text.encode("cp1252"), "file", "") == text
 
 
