@@ -150,6 +150,6 @@ class FitTask(StoredTask):
 def differing(before: Mapping[str, Any], now: Mapping[str, Any]) -> set[str]:
     """The options that outdate a result. Maps and the signal are added to it instead."""
     added = {"maps"} | ({"keep_dwi"} - before.keys())
-    if "integrator" not in before:  # No map of the earlier result needed one.
+    if "integrator" not in before.keys() & now.keys():  # One side has no map that needs it.
         added |= {option.name for option in MAPPING}
     return {name for name in {*before, *now} - added if before.get(name) != now.get(name)}

@@ -100,3 +100,9 @@ def test_a_record_may_gain_fields_but_a_newer_format_is_refused(bids, out):
     assert files.run("status", out).stdout.startswith("3 done")
     file.write_text(json.dumps({**json.loads(file.read_text()), "format": 99}))
     assert "Upgrade dkiscale" in files.refusal("status", out)
+
+
+def test_fewer_maps_for_one_scan_outdate_no_other(bids, out):
+    run(bids, out)
+    plain(bids, out, "--maps=md", "--overwrite", "--participant-label", "02")
+    assert len(pooled(out)) == 3
