@@ -40,7 +40,8 @@ PROTOCOLS = {
     "short": ([(0, 3), (1000, 15), (2000, 20)], "interleaved"),
 }
 SHAPE = (28, 32, 14)
-_WHITE_S0 = 1000.0
+_WHITE_S0, _BUNDLES = 1000.0, 14
+_SLICE_SCALE = 0.6  # The head is flattened along z by this much, to need fewer slices.
 # The protocols' b, and the voxel's side in mm, where they are not an adult's.
 _B_FACTOR = {"ex vivo": 4.0, "body": 0.7, "water": 0.6}
 _VOXEL_MM = {"ex vivo": 0.1, "infant": 1.5, "body": 3.0}
@@ -104,21 +105,21 @@ def _inside(distance: Array, width: float = 0.03) -> Array:
     return 0.5 - 0.5 * np.tanh(distance / width)
 
 
-def _unit(*components: Array) -> Array:
-    vectors = np.stack(np.broadcast_arrays(*components), -1)
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-9)
-
-
 def _ball(places: Array, centre: Array, radius: float) -> Array:
     return _inside(np.linalg.norm(places.T - centre, axis=-1).T - radius)
 
 
-def _bundles(x: Array, y: Array, z: Array) -> list[tuple[Array, Array]]:
-    """Shares and axes of three families of arcs, one about each axis, which cross in places."""
-    z = z * SHAPE[2] / SHAPE[0]  # In the same unit as x and y.
-    shares = np.exp([-((y / 0.22) ** 2), -(((abs(x) - 0.42) / 0.16) ** 2), 6 * (abs(y) - 0.45)])
-    axes = _unit(-(z + 0.35), 0, x), _unit(0, -(z + 0.45), y), _unit(-y, x, 0)
-    return list(zip(shares**2 / (shares**2).sum(0), axes, strict=True))
+def _bundles(places: Array, rng: np.random.Generator) -> list[tuple[Array, Array]]:
+    """Shares and axes of curved tubes of fibres, a few voxels thick, which cross in places."""
+    points = np.moveaxis(places, 0, -1) * [1, 1, _SLICE_SCALE]
+    weights, axes = [], []
+    for turn in Rotation.random(_BUNDLES, rng=rng).as_matrix():
+        radius, through = rng.uniform(0.5, 1.2), rng.uniform(-1, 1, 3) * [0.45, 0.55, 0.25]
+        x, y, z = np.moveaxis((points - through) @ turn + [radius, 0, 0], -1, 0)
+        around = np.maximum(np.hypot(x, y), 1e-9)
+        weights.append(np.exp(-((((around - radius) ** 2 + z**2) / 0.14**2) ** 1.5)))
+        axes.append(np.stack([-y / around, x / around, 0 * z], -1) @ turn.T)
+    return list(zip(weights / (np.sum(weights, 0) + 0.05), axes, strict=True))
 
 
 def _brain(places: Array, radius: Array, kind: str, rng: np.random.Generator) -> list[Part]:
@@ -138,7 +139,10 @@ def _brain(places: Array, radius: Array, kind: str, rng: np.random.Generator) ->
         "infant": (0.17, 1.35, 1.45, 0.6, 1.5),
         "ex vivo": (0.55, 0.7, 1.2, 0.35, 0.0),  # In a fluid that gives no signal.
     }.get(kind, (0.47, 0.8, 1.25, 0.35, 2.8))
-    for share, axis in _bundles(x, y, z):
+    bundles = _bundles(places, rng)
+    tangled = white * (1 - sum(share for share, _ in bundles))
+    parts += [Part(tangled * stick, 0.45, 0.45), Part(tangled * (1 - stick), *[0.6 + radial] * 2)]
+    for share, axis in bundles:
         parts.append(Part(white * share * stick, 1.7, 0.0, axis))
         parts.append(Part(white * share * (1 - stick), 1.9, radial, axis))
     parts += [Part(0.8 * grey, fast, fast), Part(0.55 * grey, slow, slow)]
@@ -189,9 +193,13 @@ def _moved(signal: Array, rng: np.random.Generator) -> Array:
 
 
 def sound_scan(
-    number: int, kind: str | None = None, protocol: str | None = None, snr: float | None = None
+    number: int,
+    kind: str | None = None,
+    protocol: str | None = None,
+    snr: float | None = None,
+    zoom: int = 1,
 ) -> SoundScan:
-    """The number chooses whatever is not given."""
+    """The number chooses whatever is not given. `zoom` multiplies the voxels along each axis."""
     rng = np.random.default_rng([16, number])
     kind = kind or KINDS[number % len(KINDS)]
     protocol = protocol or list(PROTOCOLS)[number % len(PROTOCOLS)]
@@ -200,8 +208,8 @@ def sound_scan(
     bvals, bvecs = table(protocol, rng)
     bvals = np.where(bvals > 100, bvals * _B_FACTOR.get(kind, 1), bvals)
 
-    lines = [np.linspace(-1, 1, n) * n / SHAPE[0] for n in SHAPE[:2]]
-    lines.append(np.linspace(-0.8, 0.8, SHAPE[2]))
+    lines = [np.linspace(-1, 1, zoom * n) * n / SHAPE[0] for n in SHAPE[:2]]
+    lines.append(np.linspace(-0.8, 0.8, zoom * SHAPE[2]))
     if kind == "one slice":
         lines = [np.linspace(-1, 1, 56), np.linspace(-8 / 7, 8 / 7, 64), np.array([0.1])]
     places = np.array(np.meshgrid(*lines, indexing="ij"))
