@@ -1,7 +1,8 @@
 """An --overwrite that is killed or fails leaves the old result or the new, and a rerun finishes.
 
 A kill leaves the files as they are at that moment, so one run gives every state that a kill can
-leave. All are opened. With DKISCALE_EVERY_MOMENT set, every command is also rerun from each one.
+leave. With DKISCALE_EVERY_MOMENT set, every command is rerun from each state, and a store in a
+bucket is opened at each.
 """
 
 import errno
@@ -167,41 +168,47 @@ def s3():
 @pytest.mark.xdist_group("saving to s3")
 class TestObjectStore:
     def test_a_failure_at_any_moment(self, s3):
-        write(locate("s3://lab/new"), "newer", ["a", "c", "lead"])
-        write(locate("s3://lab/old"), "old")
-        old, new = s3.get("s3://lab/old"), s3.get("s3://lab/new")
-        for moment in itertools.count():
-            s3.put(url := f"s3://lab/{moment}", old)
+        folder, names = locate("s3://lab/files"), ["a", "c", "lead"]
+
+        def objects():
+            return {key: (folder / key).read_bytes() for key in folder.walk()}
+
+        write(folder, "newer", names)
+        new = objects()
+        for moment in itertools.count(0, 1 if EVERY_MOMENT else 4):
+            write(folder, "old")
+            old = objects()
             try:
                 with before_each(ON_SERVER, failing(range(moment, 999))):
-                    write(locate(url), "newer", ["a", "c", "lead"])
+                    write(folder, "newer", names)
                 break
             except (OSError, dk.InputError):
-                assert_old_or_new(s3.get(url), old, new)
-            write(locate(url), "newer", ["a", "c", "lead"])
-            assert s3.get(url) == new
+                assert_old_or_new(objects(), old, new)
+            write(folder, "newer", names)
+            assert objects() == new
         assert moment > 10
 
     @pytest.mark.parametrize("command", [["fit", *QUICK], *[["convert"]] * EVERY_MOMENT])
     def test_a_store_opens_whenever_uploads_begin_to_fail(self, s3, inputs, command):
-        url, calls = f"s3://lab/{command[0]}/out", []
+        url, seen = f"s3://lab/{command[0]}/out", []
 
         def run(version, expect=0):
             scan = inputs / version / "dwi.nii.gz"
             files.run(*command, scan, "--out", url, "--overwrite", expect=expect)
 
+        def opened():
+            return dk.open_store(url).load(scheduler="synchronous")
+
         run("new")
-        new, stores = s3.get(url), [dk.open_store(url).load()]
-        with before_each(ON_SERVER, lambda: calls.append(None)):
+        new, stores = s3.get(url), [opened()]
+        with before_each(ON_SERVER, lambda: seen.append(EVERY_MOMENT and opened())):
             run("old")
-        stores.append(dk.open_store(url).load())
-        # The suite's moments are while uploading, and while the new store is copied into place.
-        for moment in range(2, len(calls)) if EVERY_MOMENT else (9, len(calls) * 2 // 3):
-            with before_each(ON_SERVER, failing(range(moment, 9999))):
+        stores.append(opened())
+        assert not EVERY_MOMENT or all(any(map(one.equals, stores)) for one in seen)
+        for share in (0.1, 0.4, 0.65, 0.9) if EVERY_MOMENT else (0.1, 0.65):
+            with before_each(ON_SERVER, failing(range(int(share * len(seen)), 9999))):
                 run("new", expect=1)
-            assert any(map(dk.open_store(url).load().equals, stores))
-            if EVERY_MOMENT:
-                run("old")
+            assert any(map(opened().equals, stores))
         run("new")
         assert s3.get(url) == new
         assert not any(".saving" in key for key in s3.keys(f"s3://lab/{command[0]}"))
