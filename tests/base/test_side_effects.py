@@ -62,6 +62,7 @@ look("denoise")
 maps = dk.derive_maps(dk.fit(scan, "wls"), "md")
 look("fit")
 maps.compute()
+maps.compute(scheduler="synchronous")  # Some BLAS libraries keep a limit for each thread.
 look("compute")
 dk.write_store(maps, "maps.zarr")
 dk.write_nifti(maps, "maps")
