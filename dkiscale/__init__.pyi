@@ -11,6 +11,7 @@ from .ops.create import create_dataset as create_dataset
 from .ops.denoise.verb import denoise as denoise
 from .ops.fit import fit as fit
 from .ops.grad_dev import add_grad_dev as add_grad_dev
+from .ops.interval import interval as interval
 from .ops.maps import derive_maps as derive_maps
 from .ops.noisy_points import noisy_point_ratio as noisy_point_ratio
 from .ops.open_scan import open_dwi as open_dwi

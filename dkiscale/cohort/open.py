@@ -28,9 +28,10 @@ from dkiscale.io.store.arrays import StoredArray, read_chunk
 from dkiscale.io.store.format import Manifest, read_manifest
 from dkiscale.io.store.reader import dataset_from
 from dkiscale.options.estimators import DIRECTION
+from dkiscale.options.uncertainty import SAMPLE_WORD
 
 # These follow each scan's own gradient table, so one scan's would not describe another.
-_OWN_DIMENSIONS = {"volume", DIRECTION}
+_OWN_DIMENSIONS = {"volume", DIRECTION, SAMPLE_WORD}
 _GRIDS_NAMED = 5
 
 

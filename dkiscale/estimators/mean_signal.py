@@ -1,13 +1,40 @@
 """Diffusivity and kurtosis of the signal averaged over directions."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from dkiscale.base.flags import FitFlag
+from dkiscale.base.jit import kernel
 from dkiscale.base.types import Array
-from dkiscale.estimators.design import decay_matrix, design_of
+from dkiscale.estimators.design import (
+    UNKNOWNS,
+    Design,
+    decay_matrix,
+    design_for,
+    design_matrix,
+    design_of,
+)
+from dkiscale.estimators.noise import Noise, new_noise, write_noise
 from dkiscale.estimators.results import NEGLIGIBLE_V
-from dkiscale.estimators.solver import least_squares
+from dkiscale.estimators.solver import (
+    DROPPED,
+    FAILED,
+    MISSING,
+    Tile,
+    least_squares,
+    new_work_space,
+    predict,
+    read_samples,
+    solve,
+    weigh_by_measured,
+)
+from dkiscale.math.elementary import exp
+from dkiscale.math.lanes import LANES, load, store
 from dkiscale.math.scheme import Scheme
+
+# A combination of unknowns that a scheme measures this much worse than the best is not fitted.
+_UNMEASURED = 1e-4
 
 
 def _shell_means(signal: Array, finite: Array, scheme: Scheme) -> tuple[Array, Array]:
@@ -27,13 +54,57 @@ def _residual(signal: Array, finite: Array, scaled_b: Array, coefficients: Array
     return np.sqrt(squares / finite.sum(axis=0))
 
 
+def shell_matrix(scheme: Scheme) -> Array:
+    """(shell, 3): the model, at each shell's mean b."""
+    shell_b = np.bincount(scheme.shells, scheme.bvals) / np.bincount(scheme.shells)
+    return decay_matrix(shell_b / scheme.bvals.max())
+
+
+def noise_matrix(scheme: Scheme) -> Array:
+    """As much of the tensors' model as the scheme measures. Scatter about a shell's mean is
+    mostly anisotropy, so noise is judged against this.
+    """
+    matrix = design_matrix(scheme)
+    undirected = ~scheme.baselines & ~scheme.directions.any(axis=1)
+    traces = undirected[:, None] & (scheme.shells[:, None] == np.arange(scheme.shell_count))
+    basis, sizes, _ = np.linalg.svd(np.hstack([matrix, traces]), full_matrices=False)
+    basis = basis[:, sizes > _UNMEASURED * sizes[0]]
+    return matrix if basis.shape[1] == UNKNOWNS and not undirected.any() else basis
+
+
+@lru_cache(maxsize=8)
+def _noise_design(scheme: Scheme) -> Design:
+    matrix = noise_matrix(scheme)
+    whole = np.array_equal(matrix, design_matrix(scheme))
+    return design_for(scheme) if whole else design_of(matrix, scheme)
+
+
+@kernel
+def _measure_noise(signal: Array, design: Design, tile: Tile, noise: Noise) -> None:
+    for start in range(0, signal.shape[1], LANES):
+        if read_samples(signal, start, design, tile, False):
+            weigh_by_measured(design, tile)
+            solve(design, tile, tile.weights)
+        predict(design, tile)
+        for volume in range(design.volumes):
+            model = exp(load(tile.predicted, volume))
+            store(tile.predicted, volume, load(tile.signal, volume) - model)
+        store(tile.state, DROPPED, load(tile.state, MISSING))
+        write_noise(design, tile, load(tile.state, FAILED) == 0.0, start, noise)
+
+
+def _noise(signal: Array, scheme: Scheme) -> dict[str, Array]:
+    design, noise = _noise_design(scheme), new_noise(signal)
+    _measure_noise(np.ascontiguousarray(signal), design, new_work_space(design), noise)
+    return noise.by_name()
+
+
 def fit(signal: Array, scheme: Scheme) -> dict[str, Array]:
     finite, b_max = np.isfinite(signal), scheme.bvals.max()
     peak = signal.max(axis=0, where=finite, initial=-np.inf)
     least = signal.min(axis=0, where=finite & (signal > 0), initial=np.inf)
     means, counts = _shell_means(signal, finite, scheme)
-    shell_b = np.bincount(scheme.shells, scheme.bvals) / np.bincount(scheme.shells)
-    design = design_of(decay_matrix(shell_b / b_max))
+    design = design_of(shell_matrix(scheme))
     coefficients = least_squares(design, np.log(means), counts * (means / peak) ** 2)
     coefficients[:, ~(peak > least)] = np.nan
     log_s0, d, v = coefficients
@@ -55,4 +126,5 @@ def fit(signal: Array, scheme: Scheme) -> dict[str, Array]:
         "residual": residual,
         "fit_flags": flags,
         "dropped_samples": dropped,
+        **_noise(signal, scheme),
     }

@@ -12,6 +12,7 @@ from dkiscale.estimators.runaway import dives_under_noise, give_up, has_wild_kur
 from dkiscale.estimators.solver import (
     DROPPED,
     FAILED,
+    FLOOR_POWER,
     MISSING,
     PEAK,
     Tile,
@@ -104,6 +105,7 @@ def fit_signal(
     read_tile(floors, start, best)
     floor = load(best, 0) / load(tile.state, PEAK)
     fail(tile, ~(floor < np.inf))
+    store(tile.state, FLOOR_POWER, floor * floor)
     solve_unweighted(design, tile)
     weigh_by_predicted(design, tile)
     solve(design, tile, tile.weights)

@@ -20,7 +20,7 @@ def gradient_gain(grad_dev: Array) -> Array:
     return grad_dev.reshape(3, 3, grad_dev.shape[-1]) + np.eye(3)[..., None]
 
 
-def _inverse(columns: Array) -> Array:
+def inverse_gain(columns: Array) -> Array:
     """Laid out as `gradient_gain`. NaN where the matrix is singular or turns space inside out."""
     rows = np.stack([np.cross(columns[n - 2], columns[n - 1], axis=0) for n in range(3)])
     determinant = sum(rows[0] * columns[0])
@@ -58,7 +58,7 @@ def mean_b_gain(gain: Array) -> Array:
 def correct(results: dict[str, Array], grad_dev: Array, axes: Array | None) -> None:
     """Turn the results of a fit with the nominal table into those of the true one."""
     gain = gradient_gain(grad_dev)
-    inverse = _inverse(gain)
+    inverse = inverse_gain(gain)
     if "msd" in results:
         results["msd"] = results["msd"] / mean_b_gain(gain)
     else:

@@ -8,6 +8,7 @@ from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import helper
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import FIRST_D, FIRST_V, UNKNOWNS, Design
+from dkiscale.estimators.noise import Noise, new_noise, write_noise
 from dkiscale.estimators.residuals import Residuals, new_residuals, write_residuals
 from dkiscale.estimators.solver import DROPPED, FAILED, FLOORED, PEAK, Tile, raise_flag
 from dkiscale.math.elementary import exp
@@ -30,6 +31,7 @@ class Results(NamedTuple):
     flags: Array
     dropped: Array
     residuals: Residuals
+    noise: Noise
 
     def by_name(self) -> dict[str, Array]:
         return {
@@ -39,6 +41,7 @@ class Results(NamedTuple):
             "fit_flags": self.flags,
             "dropped_samples": self.dropped,
             **self.residuals.by_name(),
+            **self.noise.by_name(),
         }
 
 
@@ -47,7 +50,7 @@ def new_results(signal: Array, slices: Array | None) -> Results:
     voxels = signal.shape[1]
     values = np.empty((UNKNOWNS, voxels), signal.dtype)
     flags, dropped = np.empty((2, voxels), np.uint16)
-    return Results(values, flags, dropped, new_residuals(signal, slices))
+    return Results(values, flags, dropped, new_residuals(signal, slices), new_noise(signal))
 
 
 @helper
@@ -83,6 +86,7 @@ def write_results(design: Design, tile: Tile, start: int, results: Results) -> N
         store(out, unknown, where(fitted, load(out, unknown), np.nan))
     write_tile(out, start, results.values)
     write_residuals(design, tile, fitted, start, results.residuals)
+    write_noise(design, tile, fitted, start, results.noise)
 
     raise_flag(tile, ~fitted, FitFlag.NOT_FITTED)
     raise_flag(tile, load(tile.state, DROPPED) > 0.0, FitFlag.SAMPLES_DROPPED)

@@ -23,6 +23,9 @@ _TINY = 1e-150
 
 # Rows of `Tile.state`.
 PEAK, DROPPED, FLOORED, FAILED, MISSING = range(5)
+# Two more stay zero unless an estimator sets them: what its noise floor adds to the squared
+# signal, and the noise level, if that is known better than the voxel's own residuals show it.
+FLOOR_POWER, KNOWN_NOISE = 5, 6
 
 
 class Tile(NamedTuple):
@@ -44,7 +47,7 @@ class Tile(NamedTuple):
 
 
 def new_work_space(design: Design) -> Tile:
-    state = new_tile(5)
+    state = new_tile(KNOWN_NOISE + 1)
     return Tile(
         signal=new_tile(design.volumes),
         log_signal=new_tile(design.volumes),

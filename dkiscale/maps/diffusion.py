@@ -28,7 +28,7 @@ def rd(voxels: Voxels) -> Array:
     return np.mean(voxels.shared(eigensystem).values[1:], axis=0)
 
 
-@declare_map("1", "Fractional anisotropy", _BASSER, DIFFUSION)
+@declare_map("1", "Fractional anisotropy", _BASSER, DIFFUSION, length_of=4)
 def fa(voxels: Voxels) -> Array:
     values = voxels.shared(eigensystem).values
     spread = np.sum((values - voxels.shared(md)) ** 2, axis=0)

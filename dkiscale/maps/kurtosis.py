@@ -84,7 +84,7 @@ def mkt(voxels: Voxels) -> Array:
     return quartic_mean(voxels.shared(rotated_v)) / voxels.shared(md) ** 2
 
 
-@declare_map("1", "Kurtosis anisotropy", LIU, BOTH_TENSORS, integrated=True)
+@declare_map("1", "Kurtosis anisotropy", LIU, BOTH_TENSORS, integrated=True, length_of=13)
 def ka(voxels: Voxels) -> Array:
     return voxels.shared(spherical_statistics).anisotropy
 

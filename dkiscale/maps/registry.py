@@ -1,11 +1,12 @@
 """How maps and integrators are declared."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from dkiscale.base.errors import InputError
 from dkiscale.base.registry import Registry
 from dkiscale.base.types import Array
 from dkiscale.maps.voxels import Voxels
@@ -21,6 +22,8 @@ QI = "Qi, Wang and Wu 2008, J Comput Appl Math 221:150"
 
 # Under this mean square, kurtosis is rounding error and has no anisotropy.
 NO_KURTOSIS = 1e-12
+
+SE = "-se"  # ends the name of a standard error
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,45 @@ class Map:
     dtype: str | None = None  # for masks and counts; other maps are floating-point
     integrator: str | None = None  # the only integrator that can give this map
     comes_with: tuple[str, ...] = ()  # maps that are made whenever this one is
+    length_of: int = 0  # for a map that noise inflates, as it does a length: of how many terms
+    error_of: str = ""  # for a standard error, its map
 
     @property
     def variable(self) -> str:
         return self.name.replace("-", "_")
+
+    @property
+    def has_error(self) -> bool:
+        """Whether it is one real number that follows from the fitted parameters."""
+        fitted = set(self.needs) <= {*BOTH_TENSORS, "s0", "msd", "msk"}
+        return fitted and not (self.dims or self.dtype or self.error_of)
+
+    def error(self) -> "Map":
+        """The declaration of its standard error."""
+        description = f"Standard error of {self.name}"
+        changed = {"formula": None, "citation": "", "comes_with": (), "error_of": self.name}
+        return replace(self, name=self.name + SE, description=description, **changed)  # type: ignore[arg-type]
+
+
+class Maps(Registry[Map]):
+    """Standard errors can be looked up, but are not listed."""
+
+    def __contains__(self, name: object) -> bool:
+        entry = self.get(str(name).removesuffix(SE))
+        return super().__contains__(name) or (entry is not None and entry.has_error)
+
+    def __missing__(self, name: str) -> Map:
+        if (entry := self.get(str(name).removesuffix(SE))) is None:
+            return super().__missing__(name)
+        if not entry.has_error:
+            cause = f"The map {entry.name} has no standard error."
+            remedy = "Only maps with one real number to a voxel, made from the fit, have one."
+            raise InputError("impossible-map", "", cause, remedy)
+        return entry.error()
+
+    def with_errors(self) -> list[Map]:
+        """Every map, each followed by its standard error if it has one."""
+        return [e for m in self.values() for e in ([m, m.error()] if m.has_error else [m])]
 
 
 class SphericalStatistics(NamedTuple):
@@ -83,7 +121,7 @@ class Quantity:
     formula: Callable[[Voxels, Array], Array]
 
 
-MAPS: Registry[Map] = Registry("map")
+MAPS = Maps("map")
 INTEGRATORS: Registry[Integrator] = Registry("integrator")
 QUANTITIES: Registry[Quantity] = Registry("quantity")
 

@@ -16,8 +16,18 @@ from dkiscale.dataset.variables import VARIABLES, Variable
 from dkiscale.maps.registry import INTEGRATORS, MAPS, VECTOR, Map
 from dkiscale.maps.voxels import Voxels
 from dkiscale.ops.prepare import prepare
-from dkiscale.options.maps import ADAPTIVE, DEFAULT_MAPS, INTEGRATOR, MAP_NAMES, MAPPING
+from dkiscale.ops.uncertainty import add_errors
+from dkiscale.options.maps import (
+    ADAPTIVE,
+    DEFAULT_MAPS,
+    INTEGRATOR,
+    MAP_NAMES,
+    MAPPING,
+    WITH_ERRORS,
+)
 from dkiscale.options.option import Options, takes
+
+_NEEDS_FIT = "Give the result of `fit`."
 
 
 def _obstacle(entry: Map, available: set[str], integrator: str) -> tuple[str, str] | None:
@@ -39,8 +49,12 @@ def choose_maps(
     names: str | Iterable[str] | None,
     available: Iterable[str],
     integrator: str = INTEGRATOR.default,
+    se: bool = False,
 ) -> list[Map]:
     """The maps that `names` asks for, given the variables that a fit has made or will make."""
+    if se:
+        maps = choose_maps(names, available, integrator)
+        return list(dict.fromkeys([*maps, *(entry.error() for entry in maps if entry.has_error)]))
     have = set(available)
     supported = [entry for entry in MAPS.values() if not _obstacle(entry, have, integrator)]
     if names is None:
@@ -52,7 +66,9 @@ def choose_maps(
         if obstacle := _obstacle(entry, have, integrator):
             raise InputError("impossible-map", "", *obstacle)
     companions = {name: MAPS[name] for e in chosen for name in e.comes_with if name not in wanted}
-    return supported if "all" in wanted else [*chosen, *companions.values()]
+    if "all" in wanted:
+        return [*supported, *(entry for entry in chosen if entry.error_of)]
+    return [*chosen, *companions.values()]
 
 
 def integrator_settings(options: Options) -> dict[str, Any]:
@@ -93,7 +109,7 @@ def _outdated_flags(tensors: xr.Dataset, derived: list[Map]) -> int:
     return int(flags if any(e.integrated for e in staying) else flags | FitFlag.DEGENERATE)
 
 
-@takes(*ADAPTIVE)
+@takes(WITH_ERRORS, *ADAPTIVE)
 def derive_maps(
     tensors: xr.Dataset,
     maps: str | Iterable[str] | None = None,
@@ -105,7 +121,8 @@ def derive_maps(
     Args:
         tensors: A Dataset from `fit`, `open_store`, `open_tensors` or `create_dataset`.
         maps: Names that `dkiscale list` shows, or "all". By default s0, md, ad, rd, fa, mk, ak,
-            rk, mkt and ka. Tract-integrity maps bring `single_fibre` with them.
+            rk, mkt and ka. Tract-integrity maps bring `single_fibre` with them. A name such as
+            "mk-se" gives a standard error, as the variable `mk_se`.
         integrator: How to average over the sphere: "exact", "adaptive" or "d-eigenvalues".
 
     Returns:
@@ -113,20 +130,27 @@ def derive_maps(
     """
     given = Options(MAPPING, {"maps": maps, "integrator": integrator, **options})
     maps, integrator, settings = given.maps, given.integrator, integrator_settings(given)
-    remedy = "Give the result of `fit`."
-    tensors = prepare(tensors, [], "Deriving maps", remedy)
-    chosen = choose_maps(maps, map(str, tensors.data_vars), integrator)
+    tensors = prepare(tensors, [], "Deriving maps", _NEEDS_FIT)
+    chosen = choose_maps(maps, map(str, tensors.data_vars), integrator, given.se)
     derived = [entry for entry in chosen if entry.formula]
     if not chosen:
         raise InputError(
-            "missing-variable", "", "Deriving maps needs tensors, which this Dataset lacks.", remedy
+            "missing-variable",
+            "",
+            "Deriving maps needs tensors, which this Dataset lacks.",
+            _NEEDS_FIT,
         )
-    if not derived:
-        return tensors
+    result = _with_maps(tensors, derived, integrator, settings) if derived else tensors
+    errors = [entry for entry in chosen if entry.error_of]
+    return add_errors(result, errors, integrator, settings) if errors else result
 
+
+def _with_maps(
+    tensors: xr.Dataset, derived: list[Map], integrator: str, settings: dict[str, Any]
+) -> xr.Dataset:
     inputs = list(dict.fromkeys(name for entry in derived for name in entry.needs))
     inputs += ["fit_flags"] * ("fit_flags" in tensors)
-    tensors = prepare(tensors, inputs, "Deriving maps", remedy)
+    tensors = prepare(tensors, inputs, "Deriving maps", _NEEDS_FIT)
     outputs = [_variable(entry, integrator, settings) for entry in derived]
     kernel = partial(
         _derive,

@@ -1,5 +1,6 @@
 """What follows from a method's declaration, for estimators and denoisers alike."""
 
+from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -24,10 +25,16 @@ def output_variables(method: Method) -> list[Variable]:
     return list(map(_variable, method.outputs))
 
 
+def _length(size: int | str | Callable[[int], int], scan: xr.Dataset) -> int:
+    if callable(size):
+        return size(scan.sizes["volume"])
+    return scan.sizes[size] if isinstance(size, str) else size
+
+
 def new_sizes(method: Method, scan: xr.Dataset) -> dict[str, int]:
     """The lengths of the dimensions that the method adds."""
     return {
-        dim: scan.sizes[size] if isinstance(size, str) else size
+        dim: _length(size, scan)
         for output in (*method.outputs, *method.learns)
         if isinstance(output, Output)
         for dim, size in zip(output.dims, output.sizes, strict=False)

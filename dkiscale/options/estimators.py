@@ -3,9 +3,10 @@
 from typing import Any
 
 from dkiscale.base.registry import Registry
-from dkiscale.options.method import Method, Output, options_of
+from dkiscale.options.method import Errors, Method, Output, options_of
 from dkiscale.options.option import Option
 from dkiscale.options.parsers import path
+from dkiscale.options.uncertainty import NOISE_OUTPUTS
 
 _COMMON = ("s0", "fit_flags", "dropped_samples", "residual")
 TENSOR_OUTPUTS = (*_COMMON, "diffusion_tensor", "kurtosis_tensor")
@@ -16,12 +17,15 @@ _JENSEN = "Jensen et al. 2005, Magn Reson Med 53:1432"
 _VERAART = "Veraart et al. 2013, NeuroImage 81:335"
 _TABESH = "Tabesh et al. 2011, Magn Reson Med 65:823"
 _WELSCH = "Holland and Welsch 1977, Commun Stat Theory Methods 6:813"
+# Down-weighting large residuals widens a fit's scatter by this much.
+_ROBUST = 1.06
 
 ESTIMATORS: Registry[Method] = Registry("estimator")
 
 
 def _declare(name: str, kernel: str, citation: str, description: str, **needs: Any) -> None:
     needs = {"outputs": TENSOR_OUTPUTS, "check": NEEDS_TENSOR_SCHEME, **needs}
+    needs["outputs"] += NOISE_OUTPUTS if "errors" in needs else ()
     ESTIMATORS.add(Method(name, description, citation, f"dkiscale.estimators.{kernel}", **needs))
 
 
@@ -30,6 +34,7 @@ _declare(
     "nonlinear:fit",
     _JENSEN,
     "Non-linear least squares on the signal, with a noise floor when sigma is known.",
+    errors=Errors(),
     inputs=("sigma",),
 )
 for _name, _how in (
@@ -65,6 +70,7 @@ _declare(
     "linear:wls",
     _VERAART,
     "Weighted by the squared signal that ols predicts, as DIPY's WLS.",
+    errors=Errors(),
 )
 _declare(
     "wls-measured", "linear:wls_measured", _VERAART, "Weighted by the squared measured signal."
@@ -74,6 +80,7 @@ _declare(
     "linear:iwls",
     _VERAART,
     "wls-measured, then reweighted twice by the predicted signal, as MRtrix3's dwi2tensor.",
+    errors=Errors(),
 )
 _declare(
     "mean-signal",
@@ -81,6 +88,7 @@ _declare(
     "Henriques et al. 2019, Magn Reson Med 81:3245",
     "Weighted least squares on the mean signal of each shell, which needs no directions and "
     "gives no tensors.",
+    errors=Errors(),
     outputs=(*_COMMON, "msd", "msk"),
     check="dkiscale.estimators.requirements:check_shells",
 )
@@ -96,6 +104,7 @@ _declare(
     "robust:robust",
     f"{_VERAART}; {_WELSCH}",
     "Iteratively reweighted least squares on the log signal that down-weights outliers.",
+    errors=Errors(_ROBUST),
     outputs=(*TENSOR_OUTPUTS, "outliers"),
 )
 _declare(
@@ -104,6 +113,7 @@ _declare(
     f"{_TABESH}; {_WELSCH}",
     "Outlier-robust weighted least squares, constrained in every direction to non-negative "
     "kurtosis, positive diffusivity and a signal no higher than S0.",
+    errors=Errors(_ROBUST, bounded=True),
     outputs=(*TENSOR_OUTPUTS, "outliers"),
 )
 

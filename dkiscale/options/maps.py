@@ -56,4 +56,5 @@ ADAPTIVE = (
         usual=_by_rule(1),
     ),
 )
-MAPPING = (MAP_NAMES, INTEGRATOR, *ADAPTIVE)
+WITH_ERRORS = Option("se", bool, "", "Also make each map's standard error, <map>-se.", False)
+MAPPING = (MAP_NAMES, WITH_ERRORS, INTEGRATOR, *ADAPTIVE)

@@ -18,7 +18,17 @@ class Output(NamedTuple):
     description: str
     dims: tuple[str, ...] = ()  # for an image, those beyond i, j and k
     dtype: str | None = None
-    sizes: tuple[int | str, ...] = ()  # of new dimensions: a number, or a dimension as long
+    # Of new dimensions: a number, a dimension as long, or a function of the number of volumes.
+    sizes: tuple[int | str | Callable[[int], int], ...] = ()
+
+
+class Errors(NamedTuple):
+    """How an estimator differs from least squares that is weighted by the squared signal."""
+
+    inflation: float = 1.0  # of the noise, by weights that give up some efficiency
+    bounded: bool = False  # whether it keeps V(n) from falling below zero
+    prior: str = ""  # gives each voxel's prior, as "module:function"
+    reads: tuple[str, ...] = ()  # the variables of the fit that that needs
 
 
 class Setup(NamedTuple):
@@ -45,6 +55,8 @@ class Method:
     kernel: str
     outputs: tuple[str | Output, ...]  # a name alone is that of a variable of the Dataset
     options: tuple[Option, ...] = ()
+    errors: Errors | None = None  # for an estimator that gives standard errors
+    hides_noise: bool = False  # for a denoiser after which residuals understate the noise
     inputs: tuple[str, ...] = ()  # images beside the signal, passed if the scan has them
     check: str = ""  # refuses a scan that will not do, and settles the options left open
     learn: str = ""  # makes what the kernel needs of the whole scan, from a sample of it

@@ -15,5 +15,5 @@ def file_name(variable: str) -> str:
 
 def made_from_a_fit() -> list[str]:
     """The files that must not be left beside a store that replaces the one they came from."""
-    maps = (file_name(entry.variable) for entry in MAPS.values())
+    maps = (file_name(entry.variable) for entry in MAPS.with_errors())
     return [REPORT_NAME, *TENSOR_FILES.values(), file_name("fit_flags"), *maps]

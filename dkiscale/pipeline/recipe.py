@@ -7,6 +7,8 @@ import xarray as xr
 
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
+from dkiscale.checks.error_bars import errors_of, require_noise, require_spare_samples
+from dkiscale.dataset.compute import compute
 from dkiscale.dataset.provenance import record
 from dkiscale.io.nifti.images import read_image
 from dkiscale.maps.registry import MAPS, Map
@@ -19,7 +21,7 @@ from dkiscale.ops.grad_dev import add_grad_dev, read_grad_dev
 from dkiscale.ops.maps import choose_maps, derive_maps, integrator_settings
 from dkiscale.options.denoisers import DENOISERS, SIGMA_METHODS
 from dkiscale.options.estimators import ESTIMATORS
-from dkiscale.options.maps import MAPPING
+from dkiscale.options.maps import MAPPING, WITH_ERRORS
 from dkiscale.options.method import Method, options_of
 from dkiscale.options.option import Options
 from dkiscale.options.recipe import recipe_options
@@ -61,7 +63,11 @@ def check_mapping(options: Options) -> None:
 
 
 def mapped(tensors: xr.Dataset, options: Options) -> xr.Dataset:
-    chosen = choose_maps(options.maps, map(str, tensors.data_vars), options.integrator)
+    chosen = choose_maps(options.maps, map(str, tensors.data_vars), options.integrator, options.se)
+    if any(entry.error_of for entry in chosen):
+        # With the mask at hand, no chunk is held while the middle slices' residuals are judged.
+        mask = tensors["mask"].copy(data=compute(tensors["mask"].data, label="Masking")[0])
+        tensors = tensors.assign(mask=mask)
     names = [entry.name for entry in chosen]
     settings: dict[str, Any] = options.only(MAPPING).given | {"maps": names}
     return record(derive_maps(tensors, **settings), maps=names)
@@ -76,7 +82,10 @@ class Recipe:
     def __post_init__(self) -> None:
         object.__setattr__(self, "options", self.options.only(recipe_options()))
         check_mapping(self.options)
-        self.methods(), self.chosen_maps()
+        self.methods()
+        if self.has_errors():
+            errors_of(estimator_for(self.options))
+            require_noise({"options": {"denoise": self.options.denoise}}, "--denoise")
 
     def methods(self) -> list[Method]:
         return [*Chain.of(self.options).methods, estimator_for(self.options)]
@@ -91,7 +100,10 @@ class Recipe:
 
     def chosen_maps(self) -> list[Map]:
         made = estimator_for(self.options).variables
-        return choose_maps(self.options.maps, made, self.options.integrator)
+        return choose_maps(self.options.maps, made, self.options.integrator, self.options.se)
+
+    def has_errors(self) -> bool:
+        return any(entry.error_of for entry in self.chosen_maps())
 
     def images(self) -> list[str]:
         """The variables that are written as NIfTI."""
@@ -102,6 +114,7 @@ class Recipe:
         idle = {*options_of([*ESTIMATORS.values(), *DENOISERS.values()])}
         idle.difference_update(options_of(self.methods()))
         unused, maps = [*self.options.files(), *(o.name for o in idle)], self.chosen_maps()
+        unused.append(WITH_ERRORS.name)  # The maps' names say it.
         if not any(entry.integrated for entry in maps):
             unused += [option.name for option in MAPPING]
         found = {name: value for name, value in self.options.chosen().items() if name not in unused}
@@ -112,6 +125,9 @@ class Recipe:
         check_denoising(self.options, source)
         estimator = estimator_for(self.options)
         estimator.setup(source.grid, source.scheme, self.options, source.table_name)
+        if self.has_errors():
+            require_noise(source.attrs, source.name)
+            require_spare_samples(estimator, source.scheme, source.table_name)
         if self.options.grad_dev:
             read_grad_dev(
                 source.locate(self.options.grad_dev), source.grid, source.name, Findings()

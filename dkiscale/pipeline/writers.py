@@ -122,7 +122,7 @@ def write_nifti(
     dataset = restore_space(dataset)
     images = [str(name) for name in dataset.data_vars if is_image(dataset[name])]
     if variables is None:
-        usual = {"fit_flags", *(entry.variable for entry in MAPS.values())}
+        usual = {"fit_flags", *(entry.variable for entry in MAPS.with_errors())}
         names = [name for name in images if name in usual] or images
     else:
         asked = [variables] if isinstance(variables, str) else variables

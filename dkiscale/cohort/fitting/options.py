@@ -48,7 +48,9 @@ def merged(before: Remembered, given: Options, cohort: Cohort, overwrite: bool) 
     options = options.replace(**{o.name: None for o in idle if o.name not in given.given})
     if overwrite and "maps" in given.given:
         return options
-    possible = Recipe(options.replace(maps=["all"])).chosen_maps()
+    possible = Recipe(options.replace(maps=["all"], se=False)).chosen_maps()
+    if ESTIMATORS[options.estimator].errors and not (overwrite and given.given.get("se") is False):
+        possible += [entry.error() for entry in possible if entry.has_error]
     kept = [entry.name for entry in possible if entry.name in maps]
     if "maps" not in given.given and len(kept) == len(maps) > 0:
         return options.replace(maps=kept)

@@ -135,6 +135,8 @@ class FitTask(StoredTask):
             return None
         if set(self.deciding["maps"]) <= set(stored.attrs["options"]["maps"]):
             return stored
+        if self.recipe.has_errors() and "noise_levels" not in stored:  # It is of the first release.
+            return None
         result = mapped(dataset_from(stored.place, stored.manifest), self.settings)
         return saving.write(result, {}, STORE_NAME, None, "Deriving")
 

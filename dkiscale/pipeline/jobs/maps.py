@@ -145,7 +145,7 @@ def _replacing(tensors: xr.Dataset, mapping: Options, old: Location) -> xr.Datas
             "holds a signal, which maps of other tensors would replace.",
             "Choose another --out, or delete that store first.",
         )
-    derived = [entry.variable for entry in MAPS.values() if entry.formula]
+    derived = [entry.variable for entry in MAPS.with_errors() if entry.formula or entry.error_of]
     return mapped(tensors.drop_vars([*derived, "dwi"], errors="ignore"), mapping)
 
 

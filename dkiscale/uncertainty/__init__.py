@@ -1,0 +1,1 @@
+"""Kernels that carry a fit's noise over to its maps."""
