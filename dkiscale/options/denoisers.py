@@ -140,9 +140,10 @@ _declare(
 
 
 def _steps(value: Any) -> list[str]:
-    if isinstance(value, str) and not words(value):
+    names = words(value)
+    if not names and value not in ([], ()):  # Empty text is more likely an unset shell variable.
         raise ValueError(f"No denoiser was named. Choose from: {', '.join(DENOISERS)}.")
-    return [DENOISERS[word].name for word in words(value)]
+    return [DENOISERS[name].name for name in names]
 
 
 def _sigma(value: Any) -> Any:
