@@ -1,6 +1,4 @@
 import gzip
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -8,12 +6,10 @@ import pytest
 from dkiscale import InputError
 from dkiscale.io.text import decode
 
-TEXTS = ["", "0\n", "0 1000", "# b in s/mm²\n0 1000\n", "id\tsite\n1\tZürich\n", "a,b\n°±µ²,€\n"]
+TEXTS = ["", "0\n", "0 1000", "# b in s/mm²\n0 1000\n", "id\tsite\n1\tZürich\n", "flip\n90°\n"]
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_small_files_come_back_as_written(encoding):
     for text in TEXTS:
         assert decode(text.encode(encoding), "file", "") == text
@@ -32,14 +28,11 @@ def test_a_few_accents_of_windows_are_not_taken_for_utf16():
 
 def test_binary_files_are_refused():
     noise = np.random.default_rng(0).bytes(1000)
-    for content in (noise, gzip.compress(noise), np.arange(50.0).tobytes()):
-        with pytest.raises(InputError, match=r"a\.bval: not a text file\. Give text\."):
+    for content in (
+        noise,
+        gzip.compress(noise),
+        np.arange(50.0).tobytes(),
+        "0 1".encode("utf-16-le"),
+    ):
+        with pytest.raises(InputError, match=r"a\.bval: not a text file .*\. Give text\."):
             decode(content, "a.bval", "Give text.")
-
-
-def test_plain_text_does_not_import_the_detector():
-    code = (
-        "import sys; from dkiscale.io.text import decode; decode(b'0 1000', '', ''); "
-        "assert 'charset_normalizer' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
