@@ -4,7 +4,7 @@ Scan `number` is always the same. Its tissue is a sum of Gaussian compartments, 
 model holds only as well as it does in life.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -198,8 +198,12 @@ def sound_scan(
     protocol: str | None = None,
     snr: float | None = None,
     zoom: int = 1,
+    weighting: Callable[[Array], Array] | None = None,
 ) -> SoundScan:
-    """The number chooses whatever is not given. `zoom` multiplies the voxels along each axis."""
+    """The number chooses whatever is not given. `zoom` multiplies the voxels along each axis.
+
+    `weighting` changes the weighted volumes' b-values, to make a protocol that is not sound.
+    """
     rng = np.random.default_rng([16, number])
     kind = kind or KINDS[number % len(KINDS)]
     protocol = protocol or list(PROTOCOLS)[number % len(PROTOCOLS)]
@@ -207,6 +211,8 @@ def sound_scan(
     snr = snr or drawn
     bvals, bvecs = table(protocol, rng)
     bvals = np.where(bvals > 100, bvals * _B_FACTOR.get(kind, 1), bvals)
+    if weighting:
+        bvals[bvals > 100] = weighting(bvals[bvals > 100])
 
     lines = [np.linspace(-1, 1, zoom * n) * n / SHAPE[0] for n in SHAPE[:2]]
     lines.append(np.linspace(-0.8, 0.8, zoom * SHAPE[2]))
