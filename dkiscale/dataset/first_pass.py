@@ -1,0 +1,101 @@
+"""A first pass over a scan, which learns from a fixed sample of its voxels."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dkiscale.base.blas import one_thread
+from dkiscale.base.types import Array
+from dkiscale.dataset.bridge import aligned_arrays, map_chunks
+from dkiscale.dataset.compute import compute
+from dkiscale.dataset.halos import chunk_ranges
+from dkiscale.dataset.masks import gather
+
+SAMPLE_SIZE = 12_000
+
+
+def _scramble(numbers: Array) -> Array:
+    """A fixed, evenly spread fraction for each whole number (the SplitMix64 mixer)."""
+    bits = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits / 2.0**64
+
+
+def _sample_chunk(
+    blocks: dict[str, Array], index: tuple[int, ...], parts: list[list[range]]
+) -> list[tuple[Array, Array]]:
+    mask, count = blocks.pop("mask"), blocks.pop("count").item()
+    voxels = np.flatnonzero(mask.T)
+    k, j, i = np.unravel_index(voxels, mask.T.shape)
+    i0, j0, k0 = (axis[n].start for axis, n in zip(parts, index, strict=True))
+    places = ((k + k0) * parts[1][-1].stop + j + j0) * parts[0][-1].stop + i + i0
+    chosen = _scramble(places) * count <= SAMPLE_SIZE
+    return [(places[chosen], gather(blocks["dwi"], voxels[chosen]))]
+
+
+def _merge(boxes: Array, **_: Any) -> Array:
+    box = np.empty((1, 1, 1), object)
+    box[0, 0, 0] = [piece for pieces in boxes.flat for piece in pieces]
+    return box
+
+
+def _summarise(boxes: Array, statistic: Callable[..., Any]) -> Array:
+    places, pieces = zip(*boxes.item(), strict=True)
+    order = np.argsort(np.concatenate(places))
+    sample = np.concatenate(pieces, axis=1)[:, order]
+    box = np.empty((1, 1, 1, 1), object)
+    with one_thread(), np.errstate(all="ignore"):
+        box[0, 0, 0, 0] = statistic(sample)
+    return box
+
+
+def _settled(single: da.Array, now: bool) -> da.Array:
+    if not now:
+        return single
+    return da.from_array(compute(single, label="Sampling")[0], chunks=1, name=False)
+
+
+def summarise(
+    statistic: Callable[[Array], Any], scan: xr.Dataset, label: str, now: bool, masked: bool = True
+) -> da.Array:
+    """A (1, 1, 1, 1) object array that holds `statistic(sample)`.
+
+    The sample is (volume, voxel). About SAMPLE_SIZE voxels are chosen by position alone, so
+    chunks do not matter. Unless it is computed `now`, it is lazy; but in one graph that holds
+    both passes, Dask keeps every chunk from the first to the second.
+    """
+    arrays = aligned_arrays(scan, ["dwi", "mask"])
+    if not masked:
+        arrays["mask"] = da.ones_like(arrays["mask"])
+    parts = [chunk_ranges(sizes) for sizes in arrays["mask"].chunks]
+    arrays["count"] = _settled(arrays["mask"].sum(keepdims=True), now)
+    boxes = map_chunks(partial(_sample_chunk, parts=parts), arrays, "sample")
+    # Merging neighbours first leads Dask to visit the chunks in order, and so to hold few halos.
+    meta = np.empty((0, 0, 0), object)
+    merged = da.reduction(boxes, _merge, _merge, keepdims=True, dtype=object, meta=meta)
+    task, meta = partial(_summarise, statistic=statistic), meta[..., None]
+    summary = da.map_blocks(task, merged, chunks=(1,) * 4, new_axis=3, meta=meta, token=label)
+    return _settled(summary, now)
+
+
+def _read_out(box: Array, read: Callable[[Any], Any], form: tuple[Any, ...]) -> Array:
+    return np.asarray(read(box.item()), form[1]).reshape(1, 1, 1, *form[0])
+
+
+def read_summary(
+    summary: da.Array, read: Callable[[Any], Any], shape: tuple[int, ...], dtype: Any
+) -> da.Array:
+    """`read(the summary)`, as a lazy array of numbers."""
+    rank = 3 + len(shape)
+    return da.map_blocks(
+        partial(_read_out, read=read, form=(shape, dtype)),
+        summary[..., 0],
+        chunks=(1, 1, 1, *shape),
+        new_axis=list(range(3, rank)),
+        meta=np.empty((0,) * rank, dtype),
+    )[0, 0, 0]

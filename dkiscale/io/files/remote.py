@@ -1,0 +1,213 @@
+"""Locations in object stores, through fsspec.
+
+Each process finds its own credentials in its environment. None is ever an argument here, so none
+can be pickled into a graph.
+"""
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import IO, Any, Self
+
+from dkiscale.base.errors import InputError, WorkError
+from dkiscale.base.extras import require_extra
+from dkiscale.base.progress import advance
+from dkiscale.io.files.location import Location, Memo, Status
+
+# botocore waits about twice as long after each, so these outlast a restart of the server.
+_ATTEMPTS, _FIRST_CONTACT_ATTEMPTS = 16, 2
+_READ_AHEAD_BYTES = 2**16
+# Few of the errors that these libraries raise derive from OSError.
+_CLIENTS = ("botocore", "aiobotocore", "aiohttp", "fsspec")
+_S3_ADVICE = "Check the URL, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
+_FOLDER = Status(0, 0, is_dir=True)
+
+
+class ServiceError(WorkError, OSError):
+    """An object store stayed out of reach, or would not do what was asked."""
+
+
+@functools.lru_cache(maxsize=8)
+def _connect(protocol: str, attempts: int, *_identity: object) -> Any:
+    import fsspec
+
+    options: dict[str, Any] = {"use_listings_cache": False, "skip_instance_cache": True}
+    if protocol == "s3":
+        require_extra("s3fs", "s3", "Using s3:// URLs")
+        retries = {"mode": "standard", "total_max_attempts": attempts}
+        options["config_kwargs"] = {"retries": retries, "connect_timeout": 30}
+        # Otherwise s3fs holds ten parts of 50 MB in memory for each large file.
+        options["max_concurrency"] = 1
+    try:
+        return fsspec.filesystem(protocol, **options)
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            "unknown-service",
+            f"{protocol}://",
+            f"fsspec cannot open such URLs ({error}).",
+            "Check the URL, or install fsspec's package for that service.",
+        ) from error
+
+
+def _status(info: Mapping[str, Any]) -> Status:
+    if info["type"] == "directory":
+        return _FOLDER
+    when = info.get("LastModified") or info.get("mtime") or info.get("last_modified")
+    # A listing may give milliseconds where a look at one object gives none.
+    seconds = int(when.timestamp()) if isinstance(when, datetime) else 0
+    tag = str(info.get("ETag") or info.get("etag") or "").strip('"')
+    return Status(int(info["size"] or 0), seconds * 10**9, tag=tag)
+
+
+@dataclass(frozen=True)
+class InObjectStore(Location):
+    """Only fsspec's single-file calls are used, since the others read [ and * as patterns."""
+
+    protocol: str
+    path: str  # the bucket, then the key
+    memo: Memo | None = field(default=None, compare=False, repr=False)
+
+    def __str__(self) -> str:
+        return f"{self.protocol}://{self.path}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InObjectStore, (self.protocol, self.path)
+
+    def __truediv__(self, key: str) -> Self:
+        parts = [part for part in f"{self.path}/{key}".split("/") if part not in ("", ".")]
+        if not parts or ".." in parts:
+            remedy = f"Write {self.protocol}://BUCKET/KEY."
+            raise InputError(
+                "bad-url", f"{self}{'/' * bool(self.path)}{key}", "not understood.", remedy
+            )
+        return replace(self, path="/".join(parts))
+
+    @property
+    def parent(self) -> Self:
+        return replace(self, path=self.path.rpartition("/")[0] or self.path)
+
+    def remembering(self, memo: Memo) -> Self:
+        return replace(self, memo=memo)
+
+    @property
+    def _advice(self) -> str:
+        return _S3_ADVICE if self.protocol == "s3" else "Check the URL and your credentials."
+
+    @contextlib.contextmanager
+    def _system(self, attempts: int = _ATTEMPTS) -> Iterator[Any]:
+        """The file system. Within the block, its failures name this place."""
+        settings = (item for item in os.environ.items() if item[0].startswith("AWS_"))
+        system = _connect(self.protocol, attempts, os.getpid(), *settings)
+        try:
+            yield system
+        except FileNotFoundError as error:
+            raise FileNotFoundError(2, "No such file or directory", str(self)) from error
+        except PermissionError as error:
+            raise PermissionError(13, f"Access denied ({error})", str(self)) from error
+        except Exception as error:
+            causes = (type(error), type(error.__cause__))
+            if not any(kind.__module__.startswith(_CLIENTS) for kind in causes):
+                raise
+            cause = f"the server does not answer, or will not do this ({error})."
+            raise ServiceError("service-failed", self, cause, self._advice) from error
+
+    def check_service(self) -> None:
+        bucket, _, prefix = self.path.partition("/")
+        try:
+            with self._system(_FIRST_CONTACT_ATTEMPTS) as system:
+                if self.protocol == "s3":
+                    system.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
+                else:
+                    system.exists(str(self))
+        except FileNotFoundError as error:
+            cause = f"there is no bucket {bucket}."
+            raise InputError("no-such-bucket", self, cause, self._advice) from error
+        except PermissionError as error:
+            raise InputError("access-denied", self, f"{error.strerror}.", self._advice) from error
+        except ServiceError as error:
+            raise InputError(*error.args) from error
+
+    def stat(self) -> Status | None:
+        memo, (folder, _, name) = self.memo or Memo(), self.path.rpartition("/")
+        if folder in memo.listings:
+            return memo.listings[folder].get(name)
+        if self.path not in memo.statuses:
+            try:
+                with self._system() as system:
+                    memo.statuses[self.path] = _status(system.info(str(self)))
+            except FileNotFoundError:
+                memo.statuses[self.path] = None
+        return memo.statuses[self.path]
+
+    def _inside(self, found: Iterable[Mapping[str, Any]]) -> dict[str, Status]:
+        prefix = f"{self.path}/"
+        named = ((info["name"].lstrip("/"), info) for info in found)
+        # Consoles make empty objects whose names end in a slash, to stand for folders.
+        return {
+            name[len(prefix) :]: _status(info)
+            for name, info in named
+            if name.startswith(prefix) and not name.endswith("/")
+        }
+
+    def children(self) -> dict[str, Status]:
+        listings = (self.memo or Memo()).listings
+        if self.path not in listings:
+            try:
+                with self._system() as system:
+                    listings[self.path] = self._inside(system.ls(str(self), detail=True))
+            except FileNotFoundError:
+                listings[self.path] = {}
+        return listings[self.path]
+
+    def walk(self) -> dict[str, Status]:
+        found = {}
+        with contextlib.suppress(FileNotFoundError), self._system() as system:
+            found = self._inside(system.find(str(self), detail=True).values())
+        files = {key: status for key, status in found.items() if not status.is_dir}
+        for key, status in files.items() if self.memo else ():
+            folder, (*above, name) = self.path, key.split("/")
+            for part in above:
+                self.memo.listings.setdefault(folder, {})[part] = _FOLDER  # type: ignore[union-attr]
+                folder += f"/{part}"
+            self.memo.listings.setdefault(folder, {})[name] = status  # type: ignore[union-attr]
+        return files
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        if self.memo is None or self.memo.copies is None:
+            with (
+                self._system() as system,
+                system.open(str(self), block_size=_READ_AHEAD_BYTES) as file,
+            ):
+                yield file
+            return
+        copy = self.memo.copies / self.protocol / self.path
+        if not copy.is_file():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            with self._system() as system:
+                system.get_file(str(self), str(copy))
+            advance()
+        with copy.open("rb") as file:
+            yield file
+
+    def read_bytes(self) -> bytes:
+        if self.memo and self.memo.copies:
+            with self.open() as file:
+                return file.read()
+        with self._system() as system:
+            return system.cat_file(str(self))
+
+    def write_bytes(self, *parts: Any, mode: int = 0o777) -> None:
+        with self._system() as system:
+            system.pipe_file(str(self), b"".join(parts))
+
+    def take(self, source: Location) -> None:
+        with self._system() as system:
+            (system.put_file if source.local else system.cp_file)(str(source), str(self))
+
+    def unlink(self) -> None:
+        with contextlib.suppress(FileNotFoundError), self._system() as system:
+            system.rm_file(str(self))
