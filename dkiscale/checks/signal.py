@@ -1,6 +1,5 @@
 """Comparing a scan's signal with what its table says, and its series with each other."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,24 +9,12 @@ import numpy as np
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.checks.sample import Sample, finite_mean
-from dkiscale.dataset.gradients import name_volumes
-from dkiscale.math.scheme import Scheme
 
 # Differences in intensity, as logarithms. 5% between shells shifts MK by about 20%.
 _SERIES_REFUSED, _SERIES_WARNED, _BASELINE_STEP = 0.03, 0.015, 0.10
 # The interquartile range of that logarithm over voxels. Noise alone gives it at an SNR of 4.
 _UNLIKE = 0.5
-_BRIGHTER = 1.02
 _STANDARD_ERRORS = 4
-# With fewer directions, a shell's mean depends on how the fibres lie.
-_DIRECTIONS_FOR_A_MEAN = 6
-_CLEARLY_WEIGHTED_B = 500.0
-_VOXELS_FOR_A_LEVEL = 1000
-_MOST_NEGATIVE = 0.3
-# The model's series in b fails beyond about this b times diffusivity, which brain reaches at
-# b = 4000. Lower b-values are left alone, since they suit the tissue beside any fluid.
-_MOST_ATTENUATION = 2.8
-HIGH_B = 4500.0
 
 
 class Ratio(NamedTuple):
@@ -168,68 +155,6 @@ def _baseline_step(sample: Sample, series: Array, numbers: Array) -> str | None:
     )
 
 
-def _too_bright(sample: Sample, numbers: Array) -> str | None:
-    scheme = sample.scheme
-    if not scheme.baselines[sample.reference].all() or not sample.tissue.size:
-        return None
-    # The median, so that no wild voxel raises an alarm about the whole scan.
-    voxels = sample.tissue[:, :: 1 + sample.tissue.shape[1] // _VOXELS_FOR_A_LEVEL]
-    levels = np.median(np.where(np.isfinite(voxels), voxels, 0).astype(np.float64), axis=1)
-    brighter = levels > _BRIGHTER * (np.median(levels[sample.reference]) or np.inf)
-    wrong = numbers[brighter & (scheme.bvals >= _CLEARLY_WEIGHTED_B)]
-    if not len(wrong):
-        return None
-    return (
-        f"the signal is brighter than the baselines in {name_volumes(wrong)}, which the table "
-        "says is diffusion-weighted. Check that the table is this scan's own, and in its order."
-    )
-
-
-def _shells_out_of_order(sample: Sample) -> str | None:
-    """Signal falls as b rises, unless b-values have gone to the wrong volumes."""
-    scheme, means = sample.scheme, []
-    for shell in range(scheme.shell_count):
-        chosen = (scheme.shells == shell) & ~scheme.baselines & ~sample.blank
-        directions = Scheme(scheme.bvals[chosen], scheme.directions[chosen]).distinct_directions
-        if chosen.any() and not 0 < directions < _DIRECTIONS_FOR_A_MEAN:
-            means.append((scheme.bvals[chosen].mean(), finite_mean(sample.tissue[chosen])))
-    for (low, at_low), (high, at_high) in itertools.pairwise(means):
-        rise = ratio_of(at_high, at_low)
-        if rise and rise.log > 0 and rise.exceeds(math.log(_BRIGHTER)):
-            return (
-                f"the signal is {math.expm1(rise.log):.0%} brighter at b = {high:.0f} than at "
-                f"b = {low:.0f}, but it must fall as b rises. Check that each series has its own "
-                "table, in the order of its volumes."
-            )
-    return None
-
-
-def _too_many_negative(sample: Sample) -> str | None:
-    share = float((sample.tissue < 0).mean()) if sample.tissue.size else 0
-    if share <= _MOST_NEGATIVE:
-        return None
-    return (
-        f"{share:.0%} of the samples in its brighter voxels are negative, as in a phase image. "
-        "Check that it is the magnitude image."
-    )
-
-
-def high_b_advice(b_max: float, diffusivity: float) -> str:
-    return (
-        f"b reaches {b_max:.0f}, where b times the diffusivity is {b_max * diffusivity:.1f}. The "
-        "kurtosis model fails beyond about 3, so the maps will be biased. Leave out the high "
-        f"shells with --max-b, such as --max-b {round(2.4 / diffusivity, -2):.0f}."
-    )
-
-
-def _too_high_b(sample: Sample, series: Array) -> str | None:
-    b_max = float(sample.scheme.bvals.max())
-    diffusivity = b_max > HIGH_B and typical_diffusivity(sample, series)
-    if diffusivity and b_max * diffusivity > _MOST_ATTENUATION:
-        return high_b_advice(b_max, diffusivity)
-    return None
-
-
 def check_signal(
     sample: Sample, series: Array, numbers: Array, source: str, findings: Findings
 ) -> None:
@@ -238,13 +163,6 @@ def check_signal(
         raise InputError(
             "no-signal", source, "every value is zero or NaN.", "Convert or copy the scan again."
         )
-    misordered = _too_bright(sample, numbers) or _shells_out_of_order(sample)
-    for code, found in (
-        ("baselines-differ", _baseline_step(sample, series, numbers)),
-        ("signal-contradicts-table", misordered),
-        ("negative-signal", _too_many_negative(sample)),
-        ("b-too-high", _too_high_b(sample, series)),
-    ):
-        if found:
-            cause, _, remedy = found.rpartition(". ")
-            findings.warn(code, source, f"{cause}.", remedy)
+    if found := _baseline_step(sample, series, numbers):
+        cause, _, remedy = found.rpartition(". ")
+        findings.warn("baselines-differ", source, f"{cause}.", remedy)

@@ -25,7 +25,9 @@ from dkiscale.io.files.location import Memo, each
 from dkiscale.io.files.paths import locate
 from dkiscale.io.files.scratch import scratch_folder
 from dkiscale.options.cohort import cohort_options
+from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.options.option import Options
+from dkiscale.pipeline.jobs.check import signal_findings
 
 # Opening a scan's headers and mask takes tens of milliseconds, so of many only some are opened.
 _OPENED, _DOWNLOADED = 100, 5
@@ -56,13 +58,17 @@ def _sizes(voxels: int, shape: tuple[int, ...], task: FitTask) -> dict[str, floa
     return {"nifti": nifti, "zarr": zarr + _FIXED_BYTES, "scratch": signal + 2 * zarr + nifti}
 
 
-def _open(scan: Scan, task: FitTask, row: dict[str, Any]) -> dict[str, float] | None:
+def _open(scan: Scan, task: FitTask, row: dict[str, Any], signal: bool) -> dict[str, float] | None:
     """Note in `row` what opening the scan shows, and return the bytes that it needs."""
     with scratch_folder(None) as folder, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         sizes = None
         try:
             source, _ = open_scan(scan, task.settings, Memo(folder))
+            if signal:
+                (folder / "scan").mkdir()
+                estimator = ESTIMATORS[task.settings.estimator]
+                signal_findings(source, estimator, folder / "scan").refuse()
             mask, shape = source.checked.mask, source.grid.shape
             voxels = math.prod(shape) if mask is None else int(np.count_nonzero(mask))
             sizes = _sizes(voxels, (*shape, len(source.scheme.bvals)), task)
@@ -103,7 +109,11 @@ def _sample(kinds: Sequence[Any], count: int) -> list[int]:
 
 
 def check_cohort(
-    source: PathLike, selection: Selection, options: Options, open_all: bool = False
+    source: PathLike,
+    selection: Selection,
+    options: Options,
+    open_all: bool = False,
+    signal: bool = False,
 ) -> dict[str, Any]:
     """A report that suits JSON."""
     cohort = discover(source, selection, memo := Memo())
@@ -117,11 +127,11 @@ def check_cohort(
         (row["protocol"], bool(row["mask"]), all(i.seen.size > 0 for i in item.inputs.values()))
         for item, row in work
     ]
-    count = len(work) if open_all else _DOWNLOADED if remote else _OPENED
+    count = len(work) if open_all or signal else _DOWNLOADED if remote else _OPENED
     measured = defaultdict(list)
     for number in _sample(kinds, max(1, count)):
         item, row = work[number]
-        if sizes := _open(item.scan, task, row):
+        if sizes := _open(item.scan, task, row, signal):
             measured[kinds[number]].append(sizes)
     every = list(itertools.chain(*measured.values()))
     fitted = Counter(kinds[n] for n, (_, row) in enumerate(work) if row["plan"] == "fit")

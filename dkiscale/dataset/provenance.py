@@ -10,6 +10,8 @@ from dkiscale.base.errors import Finding
 
 # The attribute of a scan whose volumes have been judged by their signal.
 JUDGED = "volumes_judged"
+# What the signal showed of the tissue: its diffusivity, its SNR, and how much of the mask is dark.
+TISSUE = "tissue"
 
 
 def findings_of(attrs: Mapping[str, Any]) -> list[Finding]:
@@ -19,6 +21,11 @@ def findings_of(attrs: Mapping[str, Any]) -> list[Finding]:
     return [
         Finding("earlier-warning", "", text, "", "warning") for text in attrs.get("warnings", ())
     ]
+
+
+def accepted_in(attrs: Mapping[str, Any]) -> list[str]:
+    """The codes that were given to --accept on the way to this result."""
+    return list(attrs.get("options", {}).get("accept") or ())
 
 
 def with_findings(attrs: Mapping[str, Any], findings: Iterable[Finding]) -> dict[str, Any]:

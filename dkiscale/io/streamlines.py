@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -35,16 +35,34 @@ def scalar_file(path: Path, name: str) -> Path:
     return path.with_name(f"{path.stem}_{name}.tsf")
 
 
-def _signed() -> bytes:
-    return _SIGNATURE + VERSION.encode()
+class Header(NamedTuple):
+    """What a file says beside its streamlines."""
+
+    grid: Grid
+    names: Sequence[str]  # of the sampled maps
+    step: float
+    accepted: Sequence[str] = ()  # the codes of the checks that were waived
+
+    @property
+    def note(self) -> bytes:
+        return f"\ndkiscale_accept: {','.join(self.accepted)}".encode() * bool(self.accepted)
+
+    @property
+    def signature(self) -> bytes:
+        return _SIGNATURE + VERSION.encode() + self.note
+
+    @property
+    def mrtrix_bytes(self) -> int:
+        return _MRTRIX_HEADER_BYTES + 4 * len(self.note)
 
 
-def _mrtrix_header(suffix: str, count: int, step: float, stamp: int) -> bytes:
+def _mrtrix_header(suffix: str, count: int, about: Header, stamp: int) -> bytes:
     fields = (
-        f"\ndatatype: Float32LE\ncount: {count}\nstep_size: {step:.9g}\ntimestamp: {stamp}\n"
-        f"file: . {_MRTRIX_HEADER_BYTES}\nEND\n"
+        f"\ndatatype: Float32LE\ncount: {count}\nstep_size: {about.step:.9g}\ntimestamp: {stamp}\n"
+        f"file: . {about.mrtrix_bytes}\nEND\n"
     )
-    return (_MRTRIX_KINDS[suffix] + _signed() + fields.encode()).ljust(_MRTRIX_HEADER_BYTES, b"\0")
+    text = _MRTRIX_KINDS[suffix] + about.signature + fields.encode()
+    return text.ljust(about.mrtrix_bytes, b"\0")
 
 
 def _delimited(rows: Array, lengths: Array) -> Array:
@@ -55,14 +73,12 @@ def _delimited(rows: Array, lengths: Array) -> Array:
     return np.insert(rows.view(whole_row).ravel(), np.cumsum(lengths), gap)
 
 
-def _write_tck(
-    path: Path, batches: Iterable["Batch"], grid: Grid, names: Sequence[str], step: float
-) -> None:
+def _write_tck(path: Path, batches: Iterable["Batch"], about: Header) -> None:
     with ExitStack() as stack:
-        paths = [path, *(scalar_file(path, name) for name in names)]
+        paths = [path, *(scalar_file(path, name) for name in about.names)]
         tracks, *scalars = (stack.enter_context(each.open("wb")) for each in paths)
         for file in (tracks, *scalars):
-            file.seek(_MRTRIX_HEADER_BYTES)
+            file.seek(about.mrtrix_bytes)
         count = stamp = 0
         for batch in batches:
             count += len(batch.lengths)
@@ -75,10 +91,10 @@ def _write_tck(
         tracks.write(np.full(3, np.inf, "<f4").data)
         for file in (tracks, *scalars):
             file.seek(0)
-            file.write(_mrtrix_header(".tck" if file is tracks else ".tsf", count, step, stamp))
+            file.write(_mrtrix_header(".tck" if file is tracks else ".tsf", count, about, stamp))
 
 
-def _trk_header(grid: Grid, names: Sequence[str]) -> Array:
+def _trk_header(grid: Grid, names: Sequence[str], signature: bytes) -> Array:
     from nibabel.orientations import aff2axcodes
     from nibabel.streamlines.trk import header_2_dtype
 
@@ -89,14 +105,13 @@ def _trk_header(grid: Grid, names: Sequence[str]) -> Array:
     header["voxel_order"] = "".join(aff2axcodes(header["voxel_to_rasmm"]))
     header["nb_scalars_per_point"] = len(names)
     header["scalar_name"][: len(names)] = names
-    header["reserved"] = _signed()
+    header["reserved"] = signature
     return header
 
 
-def _write_trk(
-    path: Path, batches: Iterable["Batch"], grid: Grid, names: Sequence[str], step: float
-) -> None:
-    header = _trk_header(grid, names)
+def _write_trk(path: Path, batches: Iterable["Batch"], about: Header) -> None:
+    grid, names = about.grid, about.names
+    header = _trk_header(grid, names, about.signature)
     # TrackVis counts millimetres along the image's axes, from the first voxel's corner.
     to_image = np.linalg.inv(grid.affine)[:3] + np.array([0, 0, 0, 0.5])
     to_image *= grid.voxel_size[:, None]
@@ -120,12 +135,11 @@ def _member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
     return archive.open(zipfile.ZipInfo(name), "w", force_zip64=True)
 
 
-def _write_trx(
-    path: Path, batches: Iterable["Batch"], grid: Grid, names: Sequence[str], step: float
-) -> None:
+def _write_trx(path: Path, batches: Iterable["Batch"], about: Header) -> None:
+    grid, names = about.grid, about.names
     with ExitStack() as stack:
         archive = stack.enter_context(zipfile.ZipFile(path, "w"))
-        archive.comment = _signed()
+        archive.comment = about.signature
         # A zip file is written one member at a time, so all but the points wait on disk.
         members = ["offsets.uint64", *(f"dpv/{name}.float32" for name in names)]
         waiting = [stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) for _ in members]
@@ -150,7 +164,7 @@ def _write_trx(
             )
 
 
-Writer = Callable[[Path, Iterable["Batch"], Grid, Sequence[str], float], None]
+Writer = Callable[[Path, Iterable["Batch"], Header], None]
 _WRITERS: dict[str, Writer] = {".tck": _write_tck, ".trk": _write_trk, ".trx": _write_trx}
 
 

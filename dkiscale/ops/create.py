@@ -8,7 +8,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dkiscale.base.errors import Findings, InputError
+from dkiscale.checks.accepting import Codes, accepting
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
+from dkiscale.checks.examination import examined
 from dkiscale.checks.sifting import gives_cause, sifted
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
@@ -166,6 +168,7 @@ def create_dataset(
     b_units: str | None = None,
     vector_length: str | None = None,
     chunk_size: int | str = CHUNK_BYTES,
+    accept: Codes = None,
 ) -> xr.Dataset:
     """Make a lazy Dataset from NumPy, Dask or xarray arrays of signal or tensors.
 
@@ -173,8 +176,8 @@ def create_dataset(
     float64 results, and any other type float32. A DataArray is read by the names of its
     dimensions, and one of ours brings its affine and gradient table with it.
 
-    Volumes are judged by their signal, as in `open_dwi`. A lazy `dwi` is read for that only if
-    a weighted volume lacks a direction.
+    Volumes and their table are judged by the signal, as in `open_dwi`. A lazy `dwi` is not read
+    for that, except to settle what a weighted volume with no direction is.
 
     Args:
         dwi: (..., volume) signal.
@@ -189,6 +192,7 @@ def create_dataset(
         b_units: As in `open_dwi`.
         vector_length: As in `open_dwi`.
         chunk_size: The most bytes in a chunk, as a number or as text such as "20MB".
+        accept: As in `open_dwi`.
     """
     given = {
         "dwi": dwi,
@@ -248,6 +252,8 @@ def create_dataset(
             "bad-affine", "", f"`affine` {problem}.", "Give the image's voxel-to-world matrix."
         )
     made = build_dataset(grid, images, scheme, new_record(findings=findings))
+    made = accepting(made, accept)
     if isinstance(signal := arrays.get("dwi"), np.ndarray):
-        return sifted(made, "`dwi`", signal=signal.reshape(*shape, -1))
+        in_mask = arrays["mask"].reshape(shape) if isinstance(arrays["mask"], np.ndarray) else None
+        return examined(made, "`dwi`", in_mask, signal=signal.reshape(*shape, -1))
     return sifted(made, "`dwi`") if dwi is not None and gives_cause(made) else made

@@ -11,6 +11,8 @@ import xarray as xr
 from dkiscale.base.errors import Findings
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
+from dkiscale.checks.accepting import Codes, accepting
+from dkiscale.checks.examination import require_kurtosis
 from dkiscale.dataset.bridge import (
     add_images,
     aligned_arrays,
@@ -137,6 +139,7 @@ def run_estimator(scan: xr.Dataset, options: Options, now: bool) -> xr.Dataset:
     """Any first pass is made `now`, or else lazily."""
     method, scan = estimator_for(options), prepare_scan(scan, "Fitting")
     setup = method.setup(grid_of(scan), scheme_of(scan), options, source_of(scan, "bval"))
+    scan = require_kurtosis(scan, method)
     inputs = [name for name in ("dwi", *method.inputs, "grad_dev", "fit_flags") if name in scan]
     if scan.attrs.get("options", {}).get("rician_corrected"):  # It has no noise floor left.
         inputs = [name for name in inputs if name != "sigma"]
@@ -151,7 +154,9 @@ def run_estimator(scan: xr.Dataset, options: Options, now: bool) -> xr.Dataset:
 
 
 @takes(*options_of(ESTIMATORS.values()))
-def fit(scan: xr.Dataset, estimator: str = ESTIMATOR.default, **options: Any) -> xr.Dataset:
+def fit(
+    scan: xr.Dataset, estimator: str = ESTIMATOR.default, *, accept: Codes = None, **options: Any
+) -> xr.Dataset:
     """Fit the diffusion and kurtosis tensors in every voxel of the mask, lazily.
 
     Args:
@@ -159,6 +164,7 @@ def fit(scan: xr.Dataset, estimator: str = ESTIMATOR.default, **options: Any) ->
             `sigma`, an image or one number, `nlls` and the directional fits model the noise
             floor. If it has `grad_dev`, from `add_grad_dev`, the results are corrected for it.
         estimator: One of the estimators that `dkiscale list` shows.
+        accept: The codes of checks to go past, beside any that the scan was opened with.
         options: The estimator's own.
 
     Returns:
@@ -167,4 +173,5 @@ def fit(scan: xr.Dataset, estimator: str = ESTIMATOR.default, **options: Any) ->
         `outliers`; `mean-signal` gives `msd` and `msk` in place of the tensors.
     """
     declared = (ESTIMATOR, *options_of(ESTIMATORS.values()))
+    scan = accepting(scan, accept)
     return run_estimator(scan, Options(declared, {"estimator": estimator, **options}), now=False)

@@ -11,7 +11,11 @@ import xarray as xr
 from dkiscale.base.errors import Findings
 from dkiscale.base.progress import notice
 from dkiscale.base.types import PathLike
+from dkiscale.checks.accepting import settle
+from dkiscale.checks.axes import TableAxes
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
+from dkiscale.checks.contradictions import check_images, check_table
+from dkiscale.checks.examination import measured
 from dkiscale.checks.foreground import automatic_mask, background_flags
 from dkiscale.checks.sample import Sample
 from dkiscale.checks.signal import check_signal, series_factors
@@ -77,6 +81,9 @@ def convert_scan(
         attrs["inputs"][role_of("dwi", number)]["checksum"] = checksum
 
     source, read = " + ".join(names), Sample(converted.sample, scan.scheme, converted.blank)
+    reading = scan.files.reading
+    check_images(read, scan.images, series, findings)
+    settle(findings, reading.accept)
     kept, scheme = judge_volumes(read, series, scan.kept, source, findings)
     sample, series = Sample(read.values[kept], scheme, read.blank[kept]), series[kept]
     attrs[JUDGED] = True
@@ -91,6 +98,8 @@ def convert_scan(
         attrs["options"]["rescale_factors"] = factors
         with np.errstate(over="ignore", invalid="ignore"):
             sample = Sample(sample.values * gains[:, None], scheme, sample.blank)
+    check_table(sample, scan.kept[kept], source, findings)
+    settle(findings, reading.accept)
     check_signal(sample, series, scan.kept[kept], source, findings)
     if len(strays) or (gains != 1).any():
         array, checksums = rewrite_chunks(checksums, array, folder, only, kept, gains)
@@ -102,7 +111,9 @@ def convert_scan(
     if only is not None:
         images["dwi"] = lazy_masked(folder, array, checksums, images["mask"])
         written = masked_arrays(array, checksums, only)
-    return build_dataset(scan.grid, images, scheme, with_findings(attrs, findings)), written
+    dataset = build_dataset(scan.grid, images, scheme, with_findings(attrs, findings))
+    table = TableAxes(scan.table_axes, reading.flip, reading.swap)
+    return measured(dataset, sample, scan.mask, table), written
 
 
 def open_in_scratch(

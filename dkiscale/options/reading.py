@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from dkiscale.options.checks import ACCEPT
 from dkiscale.options.option import Option
 from dkiscale.options.parsers import choice, number, path, words
 
@@ -10,6 +11,8 @@ from dkiscale.options.parsers import choice, number, path, words
 B_UNITS = {"s/mm2": 1.0, "ms/um2": 1e3, "s/m2": 1e-6}
 LENGTH_RULES = ("normalise", "scale")
 AUTO_MASK = "auto"
+# One spelling for each order of the axes.
+SWAPS = (None, "xy", "xz", "yz", "xy,xz", "xy,yz")
 
 MOST_TEXT_BYTES = 4_000_000  # in a gradient table or a sidecar
 MOST_VOLUMES = 20_000
@@ -31,6 +34,21 @@ def _axes(value: Any) -> str | None:
     if set(axes) - set("xyz") or len(set(axes)) < len(axes):
         raise ValueError("Give x, y or z, or several, such as x,z.")
     return "".join(sorted(axes)) or None
+
+
+def rearranged(flip: str | None, swap: str | None) -> list[list[int]]:
+    """The matrix that negates some components of a vector, and then swaps pairs in turn."""
+    rows = {a: [(a == b) * (-1 if a in (flip or "") else 1) for b in "xyz"] for a in "xyz"}
+    for one, other in re.findall("([xyz])([xyz])", swap or ""):
+        rows[one], rows[other] = rows[other], rows[one]
+    return list(rows.values())
+
+
+def _pairs(value: Any) -> str | None:
+    axes = "".join(words(value or "")).lower()
+    if not re.fullmatch(r"(xy|yx|xz|zx|yz|zy)*", axes):
+        raise ValueError("Give two axes, such as xy, or pairs to swap in turn, such as xy,yz.")
+    return next(swap for swap in SWAPS if rearranged(None, swap) == rearranged(None, axes))
 
 
 def _volumes(value: Any) -> list[int] | None:
@@ -72,8 +90,10 @@ VOLUMES = (
 READING = (
     *TABLE,
     Option("flip", _axes, "AXES", "Negate the table's x, y or z, such as x or x,z.", listed=True),
+    Option("swap", _pairs, "AXES", "Then swap two of them, such as xy or xy,yz.", listed=True),
     *VOLUMES,
     Option("rescale", bool, "", "Match each series' baselines to the first's.", False),
+    ACCEPT,
 )
 MASK = Option(
     "mask",

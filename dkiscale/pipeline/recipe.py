@@ -7,6 +7,7 @@ import xarray as xr
 
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
+from dkiscale.checks.axes import require_sound_axes
 from dkiscale.dataset.provenance import record
 from dkiscale.io.nifti.images import read_image
 from dkiscale.maps.registry import MAPS, Map
@@ -117,8 +118,13 @@ class Recipe:
                 source.locate(self.options.grad_dev), source.grid, source.name, Findings()
             )
 
-    def apply(self, scan: xr.Dataset, source: Source) -> xr.Dataset:
-        """The lazy result."""
+    def has_directions(self) -> bool:
+        return any(entry.dims for entry in self.chosen_maps())
+
+    def apply(self, scan: xr.Dataset, source: Source, exported: bool = True) -> xr.Dataset:
+        """The lazy result. Unless its maps are to be `exported`, wrong axes are only recorded."""
+        if exported and self.has_directions():
+            scan = require_sound_axes(scan)
         scan = ready = denoised(scan, self.options, source)
         if self.options.grad_dev:
             ready = add_grad_dev(scan, source.locate(self.options.grad_dev))

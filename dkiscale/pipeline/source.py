@@ -11,14 +11,15 @@ import xarray as xr
 
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
+from dkiscale.checks.accepting import accepting
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
+from dkiscale.checks.examination import examined
 from dkiscale.checks.foreground import automatic_mask
 from dkiscale.checks.sample import sample_of
-from dkiscale.checks.sifting import sifted
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import presumed
 from dkiscale.dataset.grid import Grid, grid_of
-from dkiscale.dataset.provenance import JUDGED, record
+from dkiscale.dataset.provenance import TISSUE, record
 from dkiscale.dataset.selection import kept_volumes, only_volumes
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
 from dkiscale.io.files.disk import OnDisk
@@ -32,7 +33,7 @@ from dkiscale.io.store.reader import open_store
 from dkiscale.math.scheme import Scheme
 from dkiscale.ops.open_scan import check_scan, open_in_scratch
 from dkiscale.options.option import Options
-from dkiscale.options.reading import AUTO_MASK
+from dkiscale.options.reading import AUTO_MASK, VOLUMES
 
 
 class Source(ABC):
@@ -75,15 +76,15 @@ class NiftiSource(Source):
 
 def _with_mask(scan: xr.Dataset, mask: Array) -> xr.Dataset:
     """The record of an earlier mask goes, as do the flags that marked background without one."""
-    for key in ("inputs", "options"):
-        kept = {name: value for name, value in scan.attrs.get(key, {}).items() if name != "mask"}
-        scan = scan.assign_attrs({key: kept})
+    for key, name in (("inputs", "mask"), ("options", "mask"), (TISSUE, "dark_share")):
+        if name in scan.attrs.get(key, ()):
+            scan = scan.assign_attrs({key: {n: v for n, v in scan.attrs[key].items() if n != name}})
     return scan.assign(mask=VARIABLES["mask"].wrap(mask)).drop_vars("fit_flags", errors="ignore")
 
 
 def _refuse_table_options(files: ScanFiles) -> None:
     given = [role for role in ("bval", "bvec", "grad") if any(files.named[role])]
-    given += [name for name in files.reading.chosen() if name not in ("exclude", "max_b")]
+    given += [name for name in files.reading.chosen() if name not in ("exclude", "max_b", "accept")]
     if given:
         options = " and ".join(f"--{name.replace('_', '-')}" for name in given)
         raise InputError(
@@ -106,7 +107,7 @@ class StoreSource(Source):
         self.home, self.attrs = locate(self.name), scan.attrs
         self.findings = Findings()
         self._kept = np.arange(scan.sizes["volume"])
-        scan = self._selected(scan, files.reading)
+        scan = self._selected(accepting(scan, files.reading.accept), files.reading.only(VOLUMES))
         self.scheme, self._auto_mask = presumed(scheme_of(scan)), files.auto_mask
         inputs = {"store": describe_file(self.home)}
         if files.mask:
@@ -126,8 +127,8 @@ class StoreSource(Source):
 
     def open(self, scratch: OnDisk, chunk_bytes: int, whole: bool = True) -> xr.Dataset:
         scan = self._scan
-        if not scan.attrs.get(JUDGED):
-            scan = sifted(scan, self.name, self._kept)
+        if TISSUE not in scan.attrs:
+            scan = examined(scan, self.name, None, self._kept)
         if self._auto_mask:
             signal = scan["dwi"].data
             mask = automatic_mask(signal, sample_of(signal, scheme_of(scan)), self.name)

@@ -7,6 +7,8 @@ import xarray as xr
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
+from dkiscale.checks.accepting import Codes, accepting
+from dkiscale.checks.axes import has_direction, require_sound_axes
 from dkiscale.checks.fitted import require_fitted
 from dkiscale.dataset.grid import grid_of, restore_space
 from dkiscale.dataset.variables import Variable, is_image, variable_for
@@ -33,7 +35,7 @@ def _variable(name: str, order: Sequence[str], tool: Tool) -> Variable:
 
 
 def write_tensors(
-    tensors: xr.Dataset, folder: PathLike, to: str, *, overwrite: bool = False
+    tensors: xr.Dataset, folder: PathLike, to: str, *, overwrite: bool = False, accept: Codes = None
 ) -> list[Path]:
     """Compute the tensors into NIfTI files in another tool's order and axes.
 
@@ -42,6 +44,7 @@ def write_tensors(
         folder: Where `dt.nii.gz` goes, and `dkt.nii.gz` if the tool has a kurtosis tensor.
         to: "mrtrix", "dipy", "fsl" or "ants".
         overwrite: Replace files that dkiscale wrote there.
+        accept: The codes of checks to go past, beside any that the Dataset records.
 
     Returns:
         The files written.
@@ -51,6 +54,7 @@ def write_tensors(
     if tool.w_order and "kurtosis_tensor" in tensors:
         orders["kurtosis_tensor"] = tool.w_order
     tensors = prepare(tensors, orders, "Exporting", "Give the result of a fit of the tensors.")
+    tensors = require_sound_axes(accepting(tensors, accept))
     affine = grid_of(tensors).affine
     matrices = {name: to_tool(tool, order, affine) for name, order in orders.items()}
     outputs = [_variable(name, order, tool) for name, order in orders.items()]
@@ -82,7 +86,9 @@ def check_store_name(name: str) -> None:
         )
 
 
-def write_store(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+def write_store(
+    dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False, accept: Codes = None
+) -> None:
     """Compute a Dataset, on the current Dask client if any, into a Zarr store.
 
     Images are compressed, and our own are float32. The store appears only once it is complete.
@@ -91,7 +97,9 @@ def write_store(dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False)
         dataset: Any Dataset made by dkiscale.
         path: The store to make.
         overwrite: Replace a store that dkiscale wrote there.
+        accept: The codes of checks to go past, beside any that the Dataset records.
     """
+    dataset = accepting(dataset, accept)
     target = on_disk(path).resolve()
     check_store_name(target.name)
     with save(target.parent, [target.name], overwrite, store=True) as saving:
@@ -105,6 +113,7 @@ def write_nifti(
     variables: str | Iterable[str] | None = None,
     *,
     overwrite: bool = False,
+    accept: Codes = None,
 ) -> list[Path]:
     """Compute images, on the current Dask client if any, into `folder/<name>.nii.gz`.
 
@@ -115,11 +124,12 @@ def write_nifti(
         folder: Where the files go. They appear only once all are complete.
         variables: Which images to write. By default the maps and the flags.
         overwrite: Replace files that dkiscale wrote there.
+        accept: The codes of checks to go past, beside any that the Dataset records.
 
     Returns:
         The files written.
     """
-    dataset = restore_space(dataset)
+    dataset = accepting(restore_space(dataset), accept)
     images = [str(name) for name in dataset.data_vars if is_image(dataset[name])]
     if variables is None:
         usual = {"fit_flags", *(entry.variable for entry in MAPS.values())}
@@ -135,6 +145,8 @@ def write_nifti(
                 f"The Dataset has no image {name!r}.",
                 f"It has: {', '.join(images)}.",
             )
+    if any(has_direction(dataset[name]) for name in names):
+        dataset = require_sound_axes(dataset)
     place, files = on_disk(folder), {name: file_name(name) for name in names}
     with save(place, [*files.values()], overwrite, lead="images") as saving:
         saving.keep = True

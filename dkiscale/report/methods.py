@@ -31,6 +31,8 @@ def _phrase(description: str) -> str:
 
 
 def _in_words(value: Any) -> str:
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
+        return _listed(value)
     if isinstance(value, list):
         return " \N{MULTIPLICATION SIGN} ".join(map(_in_words, value))
     return f"{value:.3g}" if isinstance(value, float) else str(value)

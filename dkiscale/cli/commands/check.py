@@ -32,14 +32,20 @@ def _for_every_scan(files: "ScanFiles") -> dict[str, Any]:
 @declared("chosen", SELECTION)
 @declared("fitting", [ESTIMATOR])
 @click.option("--all", "open_all", is_flag=True, help="Open every scan of a large cohort.")
+@click.option("--signal", is_flag=True, help="Also read every signal, and run its checks.")
 @click.option("--json", "as_json", is_flag=True, help="Print the same as JSON.")
 def command(
-    files: "ScanFiles", chosen: Options, fitting: Options, open_all: bool, as_json: bool
+    files: "ScanFiles",
+    chosen: Options,
+    fitting: Options,
+    open_all: bool,
+    signal: bool,
+    as_json: bool,
 ) -> None:
     """Say what was understood and what would be refused, without fitting.
 
-    DWI is a scan's series, a BIDS dataset, or a table of scans. Reads only headers, tables and
-    masks. Exits with 2 if `dkiscale fit` or `dkiscale run` would refuse a scan.
+    DWI is a scan's series, a BIDS dataset, or a table of scans. Without --signal, reads only
+    headers, tables and masks. Exits with 2 if `dkiscale fit` or `dkiscale run` would refuse a scan.
     """
     from dkiscale.cohort.check import check_cohort, describe_plan, is_cohort_source
     from dkiscale.cohort.discover.selection import Selection
@@ -48,11 +54,11 @@ def command(
     selection = Selection(**chosen.given)
     if len(files.images) == 1 and is_cohort_source(source := str(files.images[0])):
         given = {**fitting.given, **files.reading.given, **_for_every_scan(files)}
-        report = check_cohort(source, selection, Options(cohort_options(), given), open_all)
+        report = check_cohort(source, selection, Options(cohort_options(), given), open_all, signal)
         describe = describe_plan
     elif chosen.given:
         raise click.UsageError("Labels, filters, --join and --shard are only for a cohort.")
     else:
-        report, describe = check_files(files, fitting), describe_check
+        report, describe = check_files(files, fitting, signal), describe_check
     click.echo(to_json(report, indent=2) if as_json else describe(report))
     click.get_current_context().exit(0 if report["ok"] else 2)

@@ -3,6 +3,7 @@
 import click
 
 from dkiscale.cli.options import Command, declared, out_option, overwrite_option
+from dkiscale.options.checks import ACCEPT
 from dkiscale.options.maps import MAPPING
 from dkiscale.options.option import Options
 from dkiscale.options.resources import RESOURCES
@@ -23,8 +24,11 @@ from dkiscale.options.tools import TOOLS
 @click.option("--mask", metavar="FILE", help="With --dt.  [default: where D is not zero]")
 @declared("mapping", MAPPING)
 @declared("resources", RESOURCES)
+@declared("checks", [ACCEPT])
 @overwrite_option
-def command(mapping: Options, resources: Options, out: str, overwrite: bool, **source: str) -> None:
+def command(
+    mapping: Options, checks: Options, resources: Options, out: str, overwrite: bool, **source: str
+) -> None:
     """Make more maps without refitting.
 
     The tensors come from STORE, or from another tool's --dt and --dkt. Writes DIR/<map>.nii.gz,
@@ -33,7 +37,8 @@ def command(mapping: Options, resources: Options, out: str, overwrite: bool, **s
     from dkiscale.io.files.paths import on_disk
     from dkiscale.pipeline.jobs.maps import TensorSource, make_maps
 
-    written, kept = make_maps(TensorSource(**source), mapping, on_disk(out), resources, overwrite)
+    tensors = TensorSource(**source, accept=checks.accept)
+    written, kept = make_maps(tensors, mapping, on_disk(out), resources, overwrite)
     if kept:
         click.echo(f"Already in {out}: {', '.join(kept)}")
     if written:

@@ -3,6 +3,7 @@
 import click
 
 from dkiscale.cli.options import Command, declared, out_option, overwrite_option
+from dkiscale.options.checks import ACCEPT
 from dkiscale.options.option import Options
 from dkiscale.options.resources import RESOURCES
 from dkiscale.options.tracking import ORDER, PEAK_METHOD
@@ -18,12 +19,14 @@ from dkiscale.options.tracking import ORDER, PEAK_METHOD
 )
 @declared("options", [PEAK_METHOD, ORDER])
 @declared("resources", RESOURCES)
+@declared("checks", [ACCEPT])
 @overwrite_option
 def command(
     store: str,
     out: str,
     harmonics: str | None,
     options: Options,
+    checks: Options,
     resources: Options,
     overwrite: bool,
 ) -> None:
@@ -36,5 +39,5 @@ def command(
     from dkiscale.pipeline.jobs.peaks import write_peaks
 
     second = on_disk(harmonics) if harmonics else None
-    write_peaks(store, on_disk(out), second, options, resources, overwrite)
+    write_peaks(store, on_disk(out), second, options, resources, overwrite, checks.accept)
     click.echo(f"Wrote {out}" + (f" and {harmonics}" if harmonics else ""))

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from dkiscale.cli.options import Command, declared, out_option, overwrite_option
+from dkiscale.options.checks import ACCEPT
 from dkiscale.options.option import Options
 from dkiscale.options.resources import RESOURCES
 from dkiscale.options.tracking import TRACKING, TRACKING_METHOD
@@ -18,8 +19,11 @@ from dkiscale.options.tracking import TRACKING, TRACKING_METHOD
 @click.option("--exclude", metavar="FILE", multiple=True, help="A region to avoid. Repeatable.")
 @declared("settings", [TRACKING_METHOD, *TRACKING])
 @declared("resources", RESOURCES)
+@declared("checks", [ACCEPT])
 @overwrite_option
-def command(store: str, out: str, settings: Options, resources: Options, **others: Any) -> None:
+def command(
+    store: str, out: str, settings: Options, checks: Options, resources: Options, **others: Any
+) -> None:
     """Track fibres through crossings, deterministically.
 
     STORE is the output of `dkiscale fit`. Streamlines are in world millimetres. The sampled map
@@ -28,5 +32,5 @@ def command(store: str, out: str, settings: Options, resources: Options, **other
     """
     from dkiscale.pipeline.jobs.track import track_store
 
-    tally = track_store(store, out, settings, resources, **others)
+    tally = track_store(store, out, settings, resources, accept=checks.accept, **others)
     click.echo(f"Wrote {tally.streamlines} streamlines, from {tally.seeds} seeds, to {out}")

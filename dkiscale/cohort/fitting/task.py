@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dkiscale.checks.accepting import accepting
+from dkiscale.checks.axes import require_sound_axes
 from dkiscale.checks.fitted import require_fitted
 from dkiscale.cohort import names
 from dkiscale.cohort.discover.scans import Scan
@@ -16,14 +18,15 @@ from dkiscale.cohort.ledger.documents import digest
 from dkiscale.cohort.ledger.records import Record
 from dkiscale.cohort.run.job import Bench, Job
 from dkiscale.cohort.run.update import StoredTask, checksum_of
-from dkiscale.dataset.provenance import shareable
+from dkiscale.dataset.provenance import accepted_in, shareable
 from dkiscale.io.files.location import Location, Memo
 from dkiscale.io.files.paths import locate
 from dkiscale.io.scan.files import ScanFiles, SeriesFiles
 from dkiscale.io.scan.sidecars import SLICE_KEY
 from dkiscale.io.store.reader import STORE_NAME, dataset_from
 from dkiscale.io.store.stored import StoredScan, open_stored
-from dkiscale.options.cohort import ZARR
+from dkiscale.options.checks import ACCEPT
+from dkiscale.options.cohort import NIFTI, ZARR
 from dkiscale.options.denoisers import DENOISERS
 from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.options.maps import MAPPING
@@ -74,7 +77,9 @@ class FitTask(StoredTask):
 
     @cached_property
     def deciding(self) -> dict[str, Any]:
-        return {**self.recipe.deciding(), **self.settings.only(READING).chosen()}
+        """To waive a check changes no result, so it outdates none, and is not remembered."""
+        reading = self.settings.only(option for option in READING if option is not ACCEPT)
+        return {**self.recipe.deciding(), **reading.chosen()}
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -105,7 +110,7 @@ class FitTask(StoredTask):
         checksums = {r: checksum_of(p, bench) for r, p in paths.items() if not r.startswith("dwi")}
         space = Workspace(bench.scratch, bench.chunk_bytes)
         with space.open(source, recipe.needs_whole_signal()) as scan:
-            result = recipe.apply(scan, source)
+            result = recipe.apply(scan, source, NIFTI in self.kinds)
             read = {file["path"]: file.get("checksum") for file in result.attrs["inputs"].values()}
             result.attrs = shareable(result.attrs, self.source)
             stored = saving.write(result, {}, STORE_NAME, space, "Fitting")
@@ -130,9 +135,16 @@ class FitTask(StoredTask):
     def extend(self, job: Job, saving: Saving, stored: StoredScan) -> StoredScan | None:
         if self.settings.keep_dwi and "dwi" not in stored:
             return None
-        if set(self.deciding["maps"]) <= set(stored.attrs["options"]["maps"]):
+        complete = set(self.deciding["maps"]) <= set(stored.attrs["options"]["maps"])
+        directed = NIFTI in self.kinds and self.recipe.has_directions()
+        if complete and not directed:
             return stored
-        result = mapped(dataset_from(stored.place, stored.manifest), self.settings)
+        fit = dataset_from(stored.place, stored.manifest)
+        if directed:
+            fit = require_sound_axes(accepting(fit, self.settings.accept))
+        if complete and accepted_in(fit.attrs) == accepted_in(stored.attrs):
+            return stored
+        result = mapped(fit, self.settings)
         return saving.write(result, {}, STORE_NAME, None, "Deriving")
 
     def reviewed(self, job: Job, bench: Bench, record: Record) -> tuple[Record, bool]:

@@ -16,6 +16,7 @@ from dkiscale.io.scan.files import SeriesFiles
 from dkiscale.io.scan.inheritance import inherited, nearest
 from dkiscale.math.scheme import BASELINE_B, Scheme
 from dkiscale.options.option import Options
+from dkiscale.options.reading import rearranged
 
 # Echo times closer than this, in seconds, count as one.
 ECHO_TOLERANCE = 1.001e-3
@@ -238,7 +239,7 @@ def world_scheme(
             "without undoing their rule for x. Scalar maps are the same either way.",
             "Say which with --grad-frame voxel or image.",
         )
-    directions = scheme.directions * [-1 if axis in (reading.flip or "") else 1 for axis in "xyz"]
+    directions = scheme.directions @ np.transpose(rearranged(reading.flip, reading.swap))
     return Scheme(scheme.bvals, to_world(directions, frame, affine))
 
 

@@ -18,6 +18,7 @@ from dkiscale.base.progress import advance, progress_bar
 from dkiscale.base.types import Array
 from dkiscale.base.version import VERSION
 from dkiscale.dataset.grid import Grid
+from dkiscale.dataset.provenance import accepted_in
 from dkiscale.io.files.location import Location
 from dkiscale.io.store.arrays import read_chunk
 from dkiscale.io.store.format import Manifest
@@ -104,7 +105,11 @@ def _export_image(scan: StoredScan, name: str, path: Path) -> None:
         with path.open("wb") as file:
             gzipped = path.name.lower().endswith(".gz")
             with igzip.IGzipFile("", "wb", 1, file, mtime=0) if gzipped else file as stream:
-                _header(grid, array.shape[3:], dtype, name, array.attrs).write_to(stream)
+                header = _header(grid, array.shape[3:], dtype, name, array.attrs)
+                if accepted := accepted_in(scan.attrs):
+                    note = f"dkiscale --accept {','.join(accepted)}"
+                    header.extensions.append(nib.nifti1.Nifti1Extension("comment", note.encode()))
+                header.write_to(stream)
                 shutil.copyfileobj(raw, stream, 1 << 20)
 
 

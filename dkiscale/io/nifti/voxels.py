@@ -18,6 +18,7 @@ from dkiscale.io.nifti.header import NiftiImage, damaged, inflated
 _PIECE_BYTES = 1 << 20
 # Some writers pad a file to a whole block.
 _PADDING_BYTES = 4096
+FLOATS_REMEDY = "Save it again with a float type in its header, or convert the scan again."
 
 
 class VoxelStream:
@@ -89,7 +90,13 @@ def stream_voxels(image: NiftiImage, findings: Findings | None = None) -> Iterat
         if excess == most:
             raise damaged(image.data_path, "it holds far more than its header describes")
         voxels.checksum = known or summed.finish()
-    if excess > _PADDING_BYTES and findings is not None:
+    if excess <= _PADDING_BYTES or findings is None:
+        return
+    width = image.dtype.itemsize * (1 + excess / (image.end - image.offset))
+    if image.dtype.kind in "iu" and width in (4, 8):
+        cause = f"the header says {image.dtype.name}, but the file has {width:.0f} bytes a voxel."
+        findings.add("floats-as-integers", image.data_path, cause, FLOATS_REMEDY)
+    else:
         findings.warn(
             "excess-data",
             image.data_path,

@@ -10,6 +10,7 @@ from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
 from dkiscale.dataset.provenance import new_record
 from dkiscale.dataset.selection import kept_volumes
+from dkiscale.io.gradients.reading import to_world
 from dkiscale.io.nifti.checksum import describe_file, describe_input
 from dkiscale.io.nifti.header import NiftiImage
 from dkiscale.io.nifti.mask import read_mask
@@ -46,6 +47,7 @@ class CheckedScan:
     mask: Array | None
     attrs: dict[str, Any]
     sidecar: dict[str, Any]
+    table_axes: Array  # the matrix that takes the first table's vectors to world axes
 
     @property
     def grid(self) -> Grid:
@@ -138,6 +140,8 @@ def checked_scan(files: ScanFiles, found: Inspection) -> CheckedScan:
     left_out = np.setdiff1d(np.arange(sum(image.volumes for image in images)), found.kept)
     if len(left_out):
         attrs["options"]["excluded_volumes"] = left_out.tolist()
+    frame = next((one.frame for one in found.series if one.table_kind), None)
+    axes = to_world(np.eye(3), frame, images[0].grid.affine).T
     return CheckedScan(
-        files, images, found.kept, found.scheme, found.table_name, found.mask, attrs, sidecar
+        files, images, found.kept, found.scheme, found.table_name, found.mask, attrs, sidecar, axes
     )

@@ -35,6 +35,7 @@ class Series:
     table_kind: str | None
     echo_time: float | None  # seconds
     sidecar: dict[str, Any] = field(default_factory=dict)
+    frame: str | None = None  # the axes of its table's vectors
 
 
 def read_series(
@@ -46,7 +47,7 @@ def read_series(
     inherited: bool = False,
 ) -> Series:
     """`first_volume` is the series' place in the whole scan, where --exclude counts."""
-    image = scheme = kind = echo_time = None
+    image = scheme = kind = echo_time = frame = None
     paths: dict[str, Location] = {}
     if files.dwi.local is None:
         files.dwi.parent.children()  # One request answers for every file beside the image.
@@ -82,6 +83,7 @@ def read_series(
                 )
             scheme = world_scheme(table, paths, affine, reading, findings, ignored)
             kind, paths = table.kind, paths | evidence
+            frame = reading.grad_frame or table.frame
             if table.echo_times is not None and used.any():
                 echo_time = float(table.echo_times[used][0])
     if image is None:
@@ -90,7 +92,7 @@ def read_series(
     with findings.caught() if joining else suppress(InputError):
         echo_time = sidecar.echo_time() or echo_time
     paths |= {"sidecar" + "+" * above: path for above, path in enumerate(sidecar.paths)}
-    return Series(image, scheme, paths, kind, echo_time, sidecar.fields)
+    return Series(image, scheme, paths, kind, echo_time, sidecar.fields, frame)
 
 
 def joined_sidecar(series: list[Series]) -> dict[str, Any]:

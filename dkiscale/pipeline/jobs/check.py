@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from warnings import catch_warnings
 
@@ -10,12 +11,16 @@ import numpy as np
 from dkiscale.base.errors import Findings, InputWarning
 from dkiscale.base.words import format_size
 from dkiscale.checks.conditioning import POOR_CONDITION, condition_number
-from dkiscale.checks.signal import HIGH_B, high_b_advice
+from dkiscale.checks.examination import require_kurtosis
+from dkiscale.checks.protocol import HIGH_B, high_b_advice
 from dkiscale.clusters.resources import allocate, memory_needed
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import name_volumes, presumed, presumed_baselines
 from dkiscale.dataset.grid import Grid
+from dkiscale.dataset.provenance import findings_of
+from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location
+from dkiscale.io.files.scratch import scratch_folder
 from dkiscale.io.nifti.voxels import verify_length
 from dkiscale.io.scan.convert import signal_array, stored_bytes
 from dkiscale.io.scan.files import ScanFiles
@@ -26,7 +31,8 @@ from dkiscale.ops.open_scan import inspect_files
 from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.options.method import Method
 from dkiscale.options.option import Options
-from dkiscale.pipeline.source import StoreSource, names_store
+from dkiscale.options.resources import CHUNK_BYTES
+from dkiscale.pipeline.source import Source, StoreSource, find_source, names_store
 
 # For each voxel that is fitted: the tensors, the default maps twice, and the fit's own record.
 _OUTPUT_VALUES = 46
@@ -70,9 +76,30 @@ def _inspect(files: ScanFiles, options: Options) -> Inspection:
         findings += _suits(ESTIMATORS[options.estimator], found, options)
         b_max = found.scheme.bvals.max()
         if b_max > HIGH_B and found.grid and found.grid.voxel_size.min() >= _HUMAN_VOXEL_MM:
-            advice = high_b_advice(b_max, _BRAIN_DIFFUSIVITY)
-            findings.warn("b-too-high", table, f"if this is living brain, {advice}")
+            cause, remedy = high_b_advice(found.scheme, _BRAIN_DIFFUSIVITY)
+            findings.warn("b-may-be-too-high", table, f"if this is living brain, {cause}", remedy)
     return found
+
+
+def signal_findings(source: Source, estimator: Method, scratch: Path) -> Findings:
+    """All that `fit` would say of a scan before it fits the first voxel."""
+    findings = Findings()
+    with findings.caught():
+        scan = source.open(OnDisk(scratch), CHUNK_BYTES, whole=False)
+        with findings.caught():
+            scan = require_kurtosis(scan, estimator)
+        findings += findings_of(scan.attrs)
+    return findings
+
+
+def _add_signal_findings(files: ScanFiles, options: Options, found: Inspection) -> None:
+    with scratch_folder(None) as folder:
+        (folder / "scan").mkdir()
+        source, estimator = find_source(files, folder), ESTIMATORS[options.estimator]
+        news = signal_findings(source, estimator, folder / "scan")
+    guesses = ("b-may-be-too-high", "no-direction")  # The signal has settled these.
+    known = [finding for finding in found.findings if finding.code not in guesses]
+    found.findings = Findings(dict.fromkeys([*known, *news]))
 
 
 def _describe_series(name: Location, series: Series) -> dict[str, Any]:
@@ -128,13 +155,16 @@ def _needs(found: Inspection) -> dict[str, int | None]:
     }
 
 
-def check_files(files: ScanFiles, options: Options) -> dict[str, Any]:
+def check_files(files: ScanFiles, options: Options, signal: bool = False) -> dict[str, Any]:
     """A report that suits JSON. Bad input is listed in it, and never raised."""
     with catch_warnings(action="ignore", category=InputWarning):
         found = _inspect(files, options)
+        if signal := signal and not found.findings.of("refusal"):
+            _add_signal_findings(files, options, found)
     grid, refusals = found.grid, found.findings.of("refusal")
     return {
         "ok": not refusals,
+        "signal_read": signal,
         "series": [
             _describe_series(*pair) for pair in zip(files.images, found.series, strict=False)
         ],
@@ -188,5 +218,7 @@ def describe_check(report: dict[str, Any]) -> str:
     lines = [f"{label:<14}{text}".replace("\n", "\n" + " " * 14) for label, text in _rows(report)]
     count = len(report["problems"])
     verdict = f"{count} problem{'s' * (count > 1)}: `dkiscale fit` would refuse this scan."
-    fine = "No problems in the headers and tables. The signal is checked when it is read."
+    fine = "No problems in the headers and tables. --signal checks the signal too."
+    if report["signal_read"]:
+        fine = "No problems in the headers, the tables or the signal."
     return "\n".join([*lines, "", verdict if count else fine])

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import xarray as xr
 
 from dkiscale.base.errors import InputError
+from dkiscale.checks.accepting import Codes, accepting
+from dkiscale.checks.axes import require_sound_axes
 from dkiscale.checks.fitted import require_fitted
 from dkiscale.clusters.connect import use_cluster
 from dkiscale.clusters.resources import allocate
@@ -41,6 +43,7 @@ class TensorSource:
     dkt: str | None = None
     tool: str | None = None
     mask: str | None = None
+    accept: Codes = None
 
     def __post_init__(self) -> None:
         if self.store and (self.dt or self.dkt or self.tool or self.mask):
@@ -178,6 +181,9 @@ def make_maps(
             saving.outdated = made_from_a_fit()
             saving.spared = [locate(path) for path in (source.dt, source.dkt, source.mask) if path]
         if outcome.written:
+            result = accepting(result, source.accept)
+            if any(MAPS[name].dims for name in outcome.written):
+                result = require_sound_axes(result)
             images = {MAPS[n].variable: file_name(MAPS[n].variable) for n in outcome.written}
             saving.claim([*images.values()], overwrite)
             flags = {"fit_flags": file_name("fit_flags")} if "fit_flags" in result else {}
@@ -188,8 +194,8 @@ def make_maps(
 
 
 def export_tensors(
-    store: str, tool: str, out: str, resources: Options, overwrite: bool = False
+    store: str, tool: str, out: str, resources: Options, overwrite: bool, accept: Codes
 ) -> list[Path]:
     fit = open_fit(store, DIFFUSION, "exporting")
     with use_cluster(allocate(resources)):
-        return write_tensors(fit, out, tool, overwrite=overwrite)
+        return write_tensors(fit, out, tool, overwrite=overwrite, accept=accept)

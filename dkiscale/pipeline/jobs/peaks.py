@@ -5,6 +5,8 @@ from contextlib import ExitStack
 import xarray as xr
 
 from dkiscale.base.errors import InputError
+from dkiscale.checks.accepting import Codes, accepting
+from dkiscale.checks.axes import require_sound_axes
 from dkiscale.clusters.resources import allocate
 from dkiscale.dataset.grid import SPACE
 from dkiscale.io.files.disk import OnDisk
@@ -30,6 +32,7 @@ def write_peaks(
     options: Options,
     resources: Options,
     overwrite: bool = False,
+    accept: Codes = None,
 ) -> None:
     asked = {"vectors": out, "odf_harmonics": harmonics}
     targets = {name: file.resolve() for name, file in asked.items() if file}
@@ -41,6 +44,7 @@ def write_peaks(
         cause = "is both --out and --harmonics."
         raise InputError("bad-output-name", out, cause, "Give each a file of its own.")
     tensors = open_fit(store, BOTH_TENSORS, "finding peaks")
+    tensors = require_sound_axes(accepting(tensors, accept))
     found = find_peaks(tensors, harmonics=harmonics is not None, **options.given)
     found, chunks = found.assign(vectors=mrtrix_peaks(found)), tensors["diffusion_tensor"].data
     with ExitStack() as stack:

@@ -10,16 +10,18 @@ import xarray as xr
 from dkiscale.base.errors import warn
 from dkiscale.base.progress import progress_bar
 from dkiscale.base.types import PathLike
+from dkiscale.checks.accepting import Codes, accepting
+from dkiscale.checks.axes import require_sound_axes
 from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.connect import use_cluster
 from dkiscale.clusters.resources import allocate
 from dkiscale.dataset.grid import grid_of
-from dkiscale.dataset.provenance import source_of
+from dkiscale.dataset.provenance import accepted_in, source_of
 from dkiscale.dataset.variables import require
 from dkiscale.fibres.tracking import Batch
 from dkiscale.io.files.paths import locate, on_disk
 from dkiscale.io.nifti.regions import read_region
-from dkiscale.io.streamlines import choose_writer, scalar_file
+from dkiscale.io.streamlines import Header, choose_writer, scalar_file
 from dkiscale.maps.registry import DIFFUSION
 from dkiscale.ops.peaks import NEEDS_TENSORS
 from dkiscale.ops.prepare import prepare
@@ -75,6 +77,7 @@ def track(
     include: Any = None,
     exclude: Any = None,
     overwrite: bool = False,
+    accept: Codes = None,
     **options: Any,
 ) -> Tally:
     """Track deterministically, on the current Dask client if any, into a file of streamlines.
@@ -90,6 +93,7 @@ def track(
         include: A region, or a list of them. Keep only streamlines that enter every one.
         exclude: A region, or a list of them. Discard streamlines that enter any.
         overwrite: Replace a file that dkiscale wrote there.
+        accept: The codes of checks to go past, beside any that the Dataset records.
 
     Returns:
         The numbers of `streamlines` and `points` written, and of `seeds` tried.
@@ -106,6 +110,7 @@ def track(
         [read_region(region, grid, "--include", scan) for region in _several(include)],
         [read_region(region, grid, "--exclude", scan) for region in _several(exclude)],
     )
+    tensors = require_sound_axes(accepting(tensors, accept))
     batches = stream_streamlines(tensors, settings, regions, names)
 
     beside = names if target.suffix.lower() == ".tck" else ()
@@ -113,7 +118,8 @@ def track(
     tally = Tally()
     with save(target.parent, files, overwrite) as saving, closing(batches):
         counted = _counted(batches, tally, settings)
-        write(saving.stage / target.name, counted, grid, names, limits_of(settings, grid).step)
+        step, accepted = limits_of(settings, grid).step, accepted_in(tensors.attrs)
+        write(saving.stage / target.name, counted, Header(grid, names, step, accepted))
         if not tally.streamlines:
             raise nothing_kept(tensors, settings, regions, path)
     if tally.streamlines < settings.count:

@@ -1,0 +1,154 @@
+"""Whether the gradient table's axes are the image's, which only outputs with a direction show."""
+
+import zlib
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import xarray as xr
+
+from dkiscale.base.errors import Findings
+from dkiscale.base.types import Array
+from dkiscale.checks.accepting import settled
+from dkiscale.checks.sample import Sample, finite_mean
+from dkiscale.checks.table.continuity import (
+    ARRANGEMENTS,
+    Continuity,
+    can_judge,
+    central_box,
+    continuity_of,
+    tensor_solver,
+)
+from dkiscale.dataset.compute import compute
+from dkiscale.dataset.grid import SPACE, grid_of
+from dkiscale.dataset.masks import inside
+from dkiscale.dataset.provenance import findings_of, record, source_of
+from dkiscale.dataset.variables import scheme_of
+from dkiscale.io.gradients.reading import fsl_to_world
+from dkiscale.options.reading import SWAPS, rearranged
+
+_CODE = "gradient-axes"
+# The attribute that names, by a checksum, the directions that were judged.
+_JUDGED = "axes_judged"
+_DIRECTED_DIMENSIONS = {"axis", "d_component", "w_component", "harmonic"}
+_MOST_BASELINES, _MOST_NAMED = 3, 4
+
+
+class TableAxes(NamedTuple):
+    """How a table's file was read."""
+
+    to_world: Array  # the orthogonal matrix for its vectors, once flipped and swapped
+    flip: str | None = None
+    swap: str | None = None
+
+
+def _options_for(arrangement: Array, table: TableAxes) -> str:
+    """The options that read the table as it was read, and then rearrange it."""
+    wanted = arrangement @ np.array(rearranged(table.flip, table.swap))
+    flip, swap = next(
+        (flip, swap)
+        for swap in SWAPS
+        for flip in (None, *"xyz")
+        if abs(np.vdot(rearranged(flip, swap), wanted)) == 3
+    )
+    named = [f"--{name} {value}" for name, value in (("flip", flip), ("swap", swap)) if value]
+    return " ".join(named) or "neither --flip nor --swap"
+
+
+def _warn_if_broken(found: Continuity | None, table: TableAxes, source: str, mend: str) -> Findings:
+    """`mend` is a sentence, with {} for the options."""
+    findings, better = Findings(), found.better() if found else []
+    if found and better:
+        best, *others = (_options_for(ARRANGEMENTS[n], table) for n in better[:_MOST_NAMED])
+        fewer = 1 - found.rates[better[0]] / found.rates[0]
+        rivals = f" The image cannot tell that from {', or '.join(others)}, so check the result."
+        findings.warn(
+            _CODE,
+            source,
+            f"the gradient axes do not match the image: with an axis negated or two swapped, "
+            f"streamlines break {fewer:.0%} less often. Scalar maps are the same either way, but "
+            "v1, colour FA, peaks, tracks and tensors would point the wrong way.",
+            mend.format(best) + rivals * bool(others),
+        )
+    return findings
+
+
+def _mark(dataset: xr.Dataset) -> int:
+    return zlib.crc32(scheme_of(dataset).directions.round(6).tobytes()) if "gx" in dataset else 0
+
+
+def with_axes_judged(
+    scan: xr.Dataset, signal: Any, sample: Sample, mask: Array | None, table: TableAxes | None
+) -> xr.Dataset:
+    """The scan, with a warning if its axes are wrong. Part of a lazy `signal` is read now.
+
+    `table` is None unless the scan was read from NIfTI just now.
+    """
+    grid, judged = grid_of(scan), scan.assign_attrs({_JUDGED: _mark(scan)})
+    if not can_judge(grid.shape) or (solver := tensor_solver(sample.scheme)) is None:
+        return judged
+    box, baselines = central_box(grid.shape, mask), sample.reference[:_MOST_BASELINES]
+    volumes = np.union1d(baselines, solver.volumes)
+    (values,) = dask.compute(signal[box][..., volumes], scheduler=dask.get)
+    tissue = sample.tissue_threshold < finite_mean(values.T[np.isin(volumes, baselines)]).T
+    tissue &= True if mask is None else mask[box]
+    tensors = solver.solve(values[tissue].T[np.isin(volumes, solver.volumes)])
+    source = source_of(scan, "bvec" if "bvec" in scan.attrs.get("inputs", {}) else "dwi")
+    mend = "Read the scan with {}." if table else _mend_at_source(scan)
+    table = table or _presumed_table(scan)
+    found = continuity_of(tensors, tissue, grid.affine, table.to_world)
+    return record(judged, _warn_if_broken(found, table, source, mend))
+
+
+def _presumed_table(dataset: xr.Dataset) -> TableAxes:
+    """As a store's record has it. Arrays are given in world axes."""
+    inputs, options = dataset.attrs.get("inputs", {}), dataset.attrs.get("options", {})
+    along_image = inputs.keys() & {"bvec", "dt"} and options.get("grad_frame") != "world"
+    axes = fsl_to_world(grid_of(dataset).affine) if along_image else np.eye(3)
+    return TableAxes(axes, options.get("flip"), options.get("swap"))
+
+
+def _mend_at_source(dataset: xr.Dataset) -> str:
+    inputs = dataset.attrs.get("inputs", {})
+    if "dt" in inputs:
+        return "Check that --from names the tool that wrote them, or fit the scan with {}."
+    if "dwi" in inputs:
+        return "Start again from the NIfTI files, with {}."
+    return "Give the vectors in world axes, changed as {} would change a file's."
+
+
+def _with_tensors_judged(dataset: xr.Dataset) -> xr.Dataset:
+    """For a result that was not made from a signal that was judged."""
+    grid, judged = grid_of(dataset), dataset.assign_attrs({_JUDGED: _mark(dataset)})
+    tensors = dataset.get("diffusion_tensor")
+    if tensors is None or set(tensors.dims) != {*SPACE, "d_component"} or not can_judge(grid.shape):
+        return judged
+    middle = dataset.isel(dict(zip(SPACE, central_box(grid.shape, None), strict=True)))
+    tensors = middle["diffusion_tensor"].transpose(*SPACE, ...)
+    tissue = tensors.isel(d_component=slice(3)).sum("d_component") > 0
+    if "mask" in middle and set(middle["mask"].dims) == set(SPACE):
+        tissue &= inside(middle["mask"])
+    values, tissue = compute(tensors.data, tissue.data, label="Checking the axes")
+    # As shares of the trace, so that the noise of fluid is not taken for anisotropy.
+    shares = values[tissue].T / values[tissue][:, :3].sum(axis=1)
+    table, imported = _presumed_table(dataset), "dt" in dataset.attrs.get("inputs", {})
+    found = continuity_of(shares, tissue, grid.affine, table.to_world)
+    source = source_of(dataset, "dt" if imported else "dwi")
+    return record(judged, _warn_if_broken(found, table, source, _mend_at_source(dataset)))
+
+
+def has_direction(image: xr.DataArray) -> bool:
+    return not _DIRECTED_DIMENSIONS.isdisjoint(image.dims)
+
+
+def require_sound_axes(dataset: xr.Dataset) -> xr.Dataset:
+    """Refuse to write directions that the image contradicts. Returns the Dataset to write."""
+    mark = dataset.attrs.get(_JUDGED)
+    if mark is None or ("gx" in dataset and mark != _mark(dataset)):
+        # A table that was assigned since may have mended what was found.
+        kept = [finding for finding in findings_of(dataset.attrs) if finding.code != _CODE]
+        dataset = _with_tensors_judged(dataset.assign_attrs(findings=[f._asdict() for f in kept]))
+    refusals = Findings()
+    for finding in [found for found in findings_of(dataset.attrs) if found.code == _CODE][:1]:
+        refusals.add(*finding[:4])
+    return settled(dataset, refusals)

@@ -1,0 +1,1 @@
+"""What the signal says of the gradient table, on plain arrays."""
