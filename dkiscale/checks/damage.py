@@ -1,0 +1,122 @@
+"""Samples that the range of their storage, or the edge of the field of view, has damaged."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dkiscale.base.types import Array
+from dkiscale.checks.gain.levels import deviation, products
+from dkiscale.checks.survey import Plane
+from dkiscale.math.scheme import Scheme
+
+_RANGES = [2.0**bits - 1 for bits in range(8, 17)]
+_LEAST_HEAP, _HEAPED, _LEAST_NOISE = 8, 3, 1e-3
+_INT16, _NEARLY_FULL, _MOST_WRAPPED = 32767, 0.9, 0.2
+
+_LEAST_VOXELS, _LEAST_VOLUMES, _LEAST_DIRECTIONS = 12, 3, 20
+# A plane has lost signal if it is darker than expected by this logarithm and so many deviations,
+_LOSS, _DEVIATIONS = 0.15, 5
+# or if this much more of its tissue is zero than of the whole volume's.
+_MORE_ZEROS = 0.3
+_SOUND_SHARE = 0.6
+
+
+def _noisy(baselines: Array) -> bool:
+    """Without noise, a phantom's brightest voxels are all alike."""
+    if len(baselines) > 1:
+        with np.errstate(all="ignore"):
+            return bool(np.nanstd(np.append(baselines[0] / baselines[1], 1)) > _LEAST_NOISE)
+    return False
+
+
+def ceiling(brightest: Array, baselines: Array, slope: float, intercept: float) -> float | None:
+    """The value at which a series was cut off, if it was.
+
+    `brightest` are its baselines' highest values, rising, and `baselines` (volume, voxel) their
+    sampled tissue. A stored number is a value less `intercept`, over `slope`.
+    """
+    top = float(brightest[-1])
+    heap, below = np.count_nonzero(brightest == top), brightest[brightest < top]
+    if not len(below):  # There are more than were kept, so the sample will show them.
+        heap, below = np.count_nonzero(baselines == top), np.sort(baselines[baselines < top])
+    if not len(below) or below[-1] < _NEARLY_FULL * top:
+        return None
+    if heap < _HEAPED * np.count_nonzero(below == below[-1]):
+        return None
+    numbers = np.array([[top], [(top - intercept) / slope]])
+    at_limit = bool((abs(numbers - _RANGES) < 0.05).any())
+    uncut = baselines[:2, (baselines[:2] < top).all(axis=0)]
+    if len(baselines) == 1:  # Only a storage type's own limit is then beyond doubt.
+        return top if at_limit and slope == 1 else None
+    return top if _noisy(uncut) and uncut.shape[1] > 1 and (at_limit or heap >= _LEAST_HEAP) else None
+
+
+def wrapped_below(top: float, values: Array, slope: float, intercept: float) -> float | None:
+    """The value under which a series' samples are numbers above 32767, read as negative."""
+    if slope <= 0 or not _NEARLY_FULL <= (top - intercept) / slope / _INT16 <= 1.0001:
+        return None
+    floor = intercept - slope * _INT16 / 8
+    return floor if 0 < np.mean(values < floor) < _MOST_WRAPPED else None
+
+
+def _losses(levels: Array, terms: Array, least_scatter: float) -> Array:
+    """Which levels lie far under the fit to the others. Up to four in ten may."""
+    sound = np.ones(len(levels), bool)
+    for _ in range(4):
+        rest = levels - terms @ np.linalg.lstsq(terms[sound], levels[sound])[0]
+        sound = rest >= np.sort(rest)[-math.ceil(_SOUND_SHARE * len(rest))]
+    scatter = least_scatter
+    for _ in range(4):
+        sound = rest > -max(_LOSS, 3 * scatter)
+        rest = levels - terms @ np.linalg.lstsq(terms[sound], levels[sound])[0]
+        spare = max(sound.sum() - terms.shape[1], 1)
+        scatter = max(math.sqrt(rest[sound] @ rest[sound] / spare), least_scatter)
+    return np.asarray(rest < -max(_LOSS, _DEVIATIONS * scatter))
+
+
+def _dimmed(plane: Array, tissue: Array, scheme: Scheme) -> Array:
+    """The volumes in which a plane's tissue is darker than its shell and direction explain."""
+    dimmed = np.zeros(len(plane), bool)
+    whole = np.median(tissue[:, :: 1 + tissue.shape[1] // 300], axis=1)
+    for shell in range(scheme.shell_count):
+        volumes = np.flatnonzero((scheme.shells == shell) & (whole > 0))
+        baselines = scheme.baselines[volumes].all()
+        if len(volumes) < (2 if baselines else _LEAST_DIRECTIONS):
+            continue
+        values = plane[volumes] / whole[volumes, None]
+        typical = np.percentile(values, 75, axis=0)
+        if not (lit := typical > 0).any():
+            continue
+        shares = np.clip(values[:, lit] / typical[lit], 0, 2)
+        levels = np.maximum(shares.mean(axis=1), 1e-3)
+        error = np.median(deviation(shares / levels[:, None] - 1, axis=1)) / math.sqrt(lit.sum())
+        terms = np.ones((len(volumes), 1))
+        if not baselines:
+            terms = np.hstack([terms, products(scheme.directions[volumes], 2)])
+        dimmed[volumes] = _losses(np.log(levels), terms, float(error))
+    return dimmed
+
+
+def lost_edges(
+    planes: Sequence[tuple[Plane, Array]], tissue: Array, threshold: float, scheme: Scheme
+) -> Iterator[tuple[Plane, Array]]:
+    """The outer planes that were partly out of view, each with the volumes in which it was.
+
+    Resampling fills what was out of view with zeros, and mixes those into the voxels beside them.
+    Values are (volume, voxel), and tissue is above `threshold` in the lowest shell.
+    """
+    zeros, outer = (tissue == 0).mean(axis=1), np.ones(len(tissue), bool)
+    for plane, values in planes:
+        if plane.depth and not outer.any():
+            continue
+        values = np.where(np.isfinite(values), values, 0)
+        values = values[:, values[scheme.shells == 0].max(axis=0) > 2 * threshold]
+        lost = np.zeros(len(tissue), bool)
+        if values.shape[1] >= _LEAST_VOXELS:
+            lost = (values == 0).mean(axis=1) > 3 * zeros + _MORE_ZEROS
+            lost |= _dimmed(values, tissue, scheme)
+        # A slice that is dark in a volume or two has dropped out, and is an outlier.
+        outer = lost & outer if plane.depth else lost & (lost.sum() >= _LEAST_VOLUMES)
+        if outer.any():
+            yield plane, outer

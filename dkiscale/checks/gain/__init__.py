@@ -1,0 +1,1 @@
+"""The scanner's gain from volume to volume, and the differences that no gain explains."""

@@ -1,0 +1,108 @@
+"""What the checks need to know of a scan, noted in constant memory as its pieces go by."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dkiscale.base.types import Array
+from dkiscale.dataset.sample import sample_positions, spread_evenly
+
+BRIGHTEST = 256
+_LEAST_LENGTH, _MOST_DEPTH = 4, 3
+_PLANE_VOXELS, _LEAST_PLANE_VOXELS, _MOST_PLANE_VALUES = 256, 16, 2**17
+_STEPS = np.array([(0, 0, 0), *(way * axis for axis in np.eye(3, dtype=int) for way in (-1, 1))])
+
+Region = tuple[slice, ...]
+
+
+class Plane(NamedTuple):
+    """One of the outermost layers of voxels."""
+
+    axis: int
+    place: int
+    depth: int
+
+
+class Box(NamedTuple):
+    """Where the watched voxels are in one part of a volume."""
+
+    region: Region
+    watched: tuple[Array, Array]  # places in the part, with i fastest, and their columns
+    around: tuple[Array, Array]
+
+
+def _planes(shape: tuple[int, ...]) -> list[Plane]:
+    """Face by face, from the outside in."""
+    return [
+        Plane(axis, length - 1 - depth if far else depth, depth)
+        for axis, length in enumerate(shape[:3])
+        for far in (False, True)
+        for depth in range(min(_MOST_DEPTH, length // _LEAST_LENGTH))
+    ]
+
+
+def _places_in(plane: Plane, shape: tuple[int, ...]) -> Array:
+    flat = [1 if axis == plane.axis else length for axis, length in enumerate(shape[:3])]
+    count = min(_PLANE_VOXELS, max(_LEAST_PLANE_VOXELS, _MOST_PLANE_VALUES // shape[3]))
+    places = np.array(np.unravel_index(spread_evenly(math.prod(flat), count), flat, order="F"))
+    places[plane.axis] = plane.place
+    return places
+
+
+def _within(places: Array, region: Region) -> tuple[Array, Array]:
+    start, stop = np.array([(part.start, part.stop) for part in region]).T[..., None]
+    near = np.flatnonzero((places[2] >= start[2]) & (places[2] < stop[2]))
+    columns = near[((places[:, near] >= start) & (places[:, near] < stop)).all(axis=0)]
+    inside = np.ravel_multi_index(tuple(places[:, columns] - start), (stop - start)[:, 0], order="F")
+    return inside, columns
+
+
+class Survey:
+    """Of an (i, j, k, volume) scan. What is noted does not depend on how it is cut into boxes."""
+
+    def __init__(self, shape: tuple[int, ...], baselines: Array, series: Array) -> None:
+        self.baselines, self.series, self.planes = baselines, series, _planes(shape)
+        spread = np.array(np.unravel_index(sample_positions(shape), shape[:3], order="F"))
+        parts = [spread, *(_places_in(plane, shape) for plane in self.planes)]
+        self._places = np.hstack(parts)
+        self._values = np.empty((shape[3], self._places.shape[1]), np.float32)
+        ends = np.cumsum([part.shape[1] for part in parts])[:-1]
+        # (volume, voxel), for the voxels at `places` and for some of each plane's.
+        self.values, *self.plane_values = np.split(self._values, ends, axis=1)
+        self.places = spread
+        self.blank = np.ones(shape[3], bool)
+        # Of the baselines alone: their sums across each axis, and each series' highest values.
+        self.profiles = [{v: np.zeros(n) for v in np.flatnonzero(baselines)} for n in shape[:3]]
+        # And their sum at `places`, and on both sides of those along each axis.
+        last = np.subtract(shape[:3], 1)[:, None]
+        self._sides = np.hstack([np.clip(spread + step[:, None], 0, last) for step in _STEPS])
+        self.around = np.zeros((len(_STEPS), spread.shape[1]))
+        self.brightest = {int(number): np.zeros(1, np.float32) for number in np.unique(series)}
+
+    def box(self, region: Region) -> Box:
+        region = region[:3]
+        return Box(region, _within(self._places, region), _within(self._sides, region))
+
+    def see(self, volume: int, box: Box, values: Array) -> None:
+        """`values` are that part of the volume, with i fastest."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            seen = self._values[volume, box.watched[1]] = values.take(box.watched[0])
+            if self.blank[volume]:  # As a rule the first few voxels settle it.
+                self.blank[volume] = not any((abs(some) > 0).any() for some in (seen, values))
+            if self.baselines[volume]:
+                self._see_baseline(volume, box, values)
+
+    def _see_baseline(self, volume: int, box: Box, values: Array) -> None:
+        shape = [part.stop - part.start for part in box.region[::-1]]
+        rows = values.reshape(shape).sum(axis=2)
+        if not np.isfinite(rows).all():
+            values = np.where(np.isfinite(values), values, 0)
+            rows = values.reshape(shape).sum(axis=2)
+        sums = values.reshape(-1, shape[2]).sum(axis=0), rows.sum(axis=0), rows.sum(axis=1)
+        for profiles, part, total in zip(self.profiles, box.region, sums, strict=True):
+            profiles[volume][part] += total
+        self.around.ravel()[box.around[1]] += values.take(box.around[0])
+        known = self.brightest[self.series[volume]]
+        if len(higher := values[values > (known[0] if len(known) == BRIGHTEST else 0)]):
+            self.brightest[self.series[volume]] = np.sort(np.append(known, higher))[-BRIGHTEST:]
