@@ -180,8 +180,8 @@ def _shift(one: Array, other: Array) -> float:
     return float(best - reach + (right - left) / (2 * (2 * middle - left - right) or 1))
 
 
-def shift_differences(profiles: list[Array], scheme: Scheme, series: Array) -> list[Difference]:
-    """Where the baselines jump, in voxels. `profiles` has (volume, place) sums along each axis."""
+def shift_differences(profiles: list[dict[int, Array]], scheme: Scheme, series: Array) -> list[Difference]:
+    """Where the baselines jump, in voxels. `profiles` has their sums across each axis."""
     baselines = anchors(scheme, series)
 
     def distance(one: int, other: int) -> tuple[float, bool]:
