@@ -30,13 +30,13 @@ from benchmarks.common import (
     run,
     standard_scan,
 )
-from dkiscale.cohort import names, records
-from dkiscale.cohort.planning import plan_cohort
-from dkiscale.cohort.selection import Selection
-from dkiscale.cohort.settings import Settings
-from dkiscale.io.location import locate
+from dkiscale.cohort import names
+from dkiscale.cohort.discover.selection import Selection
+from dkiscale.cohort.fitting.planning import plan_cohort
+from dkiscale.cohort.ledger import records
+from dkiscale.io.files.paths import locate
 from dkiscale.ops.simulate import simulate
-from dkiscale.pipeline.simulate import write_scan
+from dkiscale.pipeline.jobs.simulate import write_scan
 
 HOME = WORK / "cohort"
 FILES = {

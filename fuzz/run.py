@@ -20,24 +20,28 @@ import nibabel as nib
 import numpy as np
 
 with atheris.instrument_imports(include=["dkiscale"]):
-    from dkiscale.analysis.lookup import read_names
+    from dkiscale.analysis.roi.lookup import read_names
     from dkiscale.base.errors import InputError, InputWarning
-    from dkiscale.base.reading import B_UNITS, LENGTH_RULES
-    from dkiscale.base.sizes import parse_size
+    from dkiscale.options.reading import B_UNITS, LENGTH_RULES
+
+    pass
     from dkiscale.clusters.queue_file import read_queue_file
-    from dkiscale.cohort.discovery import discover
-    from dkiscale.cohort.files import Files
+    from dkiscale.cohort.discover.selection import Selection
+    from dkiscale.cohort.discover.source import discover
     from dkiscale.cohort.participants import read_participants
-    from dkiscale.cohort.selection import Selection
-    from dkiscale.io.checksum import file_checksum
-    from dkiscale.io.gradients import read_tables, world_scheme
-    from dkiscale.io.images import onto_grid
-    from dkiscale.io.location import locate
-    from dkiscale.io.nifti_input import open_image, stream_voxels, verify_length
-    from dkiscale.io.scan_files import Reading
-    from dkiscale.io.sidecars import merge_sidecars
-    from dkiscale.io.storage import Folder
-    from dkiscale.io.store_format import read_manifest
+    from dkiscale.io.files.journal import Files
+    from dkiscale.io.files.paths import locate
+    from dkiscale.io.gradients.reading import read_tables, world_scheme
+    from dkiscale.io.nifti.checksum import file_checksum
+    from dkiscale.io.nifti.header import open_image
+    from dkiscale.io.nifti.images import onto_grid
+    from dkiscale.io.nifti.voxels import stream_voxels, verify_length
+
+    pass
+    from dkiscale.io.scan.sidecars import merge_sidecars
+
+    pass
+    from dkiscale.io.store.format import read_manifest
 
 ROOT = Path(__file__).resolve().parents[1]
 _FOLDER = tempfile.TemporaryDirectory(prefix="dkiscale-fuzz-")
@@ -155,7 +159,7 @@ SEEDS = {
         (ROOT / "deploy/slurm/queue.yaml").read_bytes(),
         b"lsf: {cores: 2, memory: 2GB, walltime: 1:30, scheduler-options: {port: 1}}",
         b'{"dwi": {"acquisition": "a.*", "run": [1, null], "regex_search": true}}',
-        (ROOT / "tests/io/stores/version-1.zarr/zarr.json").read_bytes(),
+        (ROOT / "tests/io/store/stores/version-1.zarr/zarr.json").read_bytes(),
         *(b"1.5 GiB", b"acq,run", b"3/10"),
     ],
 }
