@@ -1,7 +1,9 @@
 """What is done to a scan's signal as it is read, once its sample has been judged."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from dkiscale.base.types import Array
@@ -19,10 +21,6 @@ class Correction:
     limits: Array | None = None  # (2, volume): samples at or beyond these are damaged
     edges: list[tuple[Plane, Array]] = field(default_factory=list)  # and so are these
     fields: list[tuple[Field, Array]] = field(default_factory=list)  # also divided by
-
-    @classmethod
-    def none(cls, baselines: Array) -> "Correction":
-        return cls(np.ones(len(baselines), bool), baselines, np.ones(len(baselines)))
 
     @property
     def changes_signal(self) -> bool:
@@ -56,6 +54,21 @@ class Correction:
         """`block` is that region of an (i, j, k, volume) scan."""
         values = self.of_voxels(block.T.reshape(block.shape[3], -1), None, region)
         return values.reshape(-1, *block.shape[2::-1]).T
+
+    def _of_chunk(self, block: Array, block_info: dict[int, Any]) -> Array:
+        return self.of_block(block, tuple(slice(*ends) for ends in block_info[0]["array-location"]))
+
+    def of_signal(self, signal: da.Array) -> da.Array:
+        """Lazily, as each chunk is read."""
+        if not self.changes_signal:
+            return signal
+        chunks, meta = (
+            (*signal.chunks[:3], (int(self.kept.sum()),)),
+            np.empty((0,) * 4, signal.dtype),
+        )
+        return da.map_blocks(
+            self._of_chunk, signal.rechunk({3: -1}), chunks=chunks, meta=meta, token="correct"
+        )
 
     def at(self, values: Array, places: Array) -> Array:
         """`values` is (volume, voxel), for (3, voxel) indices. Damaged samples become NaN."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dkiscale.base.types import Array
-from dkiscale.checks.gain.levels import deviation, products
+from dkiscale.checks.gain.levels import deviation, diffusion_terms, orthonormal
 from dkiscale.checks.survey import Plane
 from dkiscale.math.scheme import Scheme
 
@@ -49,7 +49,9 @@ def ceiling(brightest: Array, baselines: Array, slope: float, intercept: float) 
     uncut = baselines[:2, (baselines[:2] < top).all(axis=0)]
     if len(baselines) == 1:  # Only a storage type's own limit is then beyond doubt.
         return top if at_limit and slope == 1 else None
-    return top if _noisy(uncut) and uncut.shape[1] > 1 and (at_limit or heap >= _LEAST_HEAP) else None
+    return (
+        top if _noisy(uncut) and uncut.shape[1] > 1 and (at_limit or heap >= _LEAST_HEAP) else None
+    )
 
 
 def wrapped_below(top: float, values: Array, slope: float, intercept: float) -> float | None:
@@ -75,26 +77,32 @@ def _losses(levels: Array, terms: Array, least_scatter: float) -> Array:
     return np.asarray(rest < -max(_LOSS, _DEVIATIONS * scatter))
 
 
-def _dimmed(plane: Array, tissue: Array, scheme: Scheme) -> Array:
+def _dimmed(plane: Array, whole: Array, scheme: Scheme) -> Array:
     """The volumes in which a plane's tissue is darker than its shell and direction explain."""
-    dimmed = np.zeros(len(plane), bool)
-    whole = np.median(tissue[:, :: 1 + tissue.shape[1] // 300], axis=1)
-    for shell in range(scheme.shell_count):
-        volumes = np.flatnonzero((scheme.shells == shell) & (whole > 0))
-        baselines = scheme.baselines[volumes].all()
-        if len(volumes) < (2 if baselines else _LEAST_DIRECTIONS):
-            continue
+    levels, errors, dimmed = np.zeros(len(plane)), np.zeros(len(plane)), np.zeros(len(plane), bool)
+    known = whole > 0
+    for shell in np.unique(scheme.shells[known]):
+        volumes = np.flatnonzero((scheme.shells == shell) & known)
         values = plane[volumes] / whole[volumes, None]
         typical = np.percentile(values, 75, axis=0)
         if not (lit := typical > 0).any():
+            known[volumes] = False
             continue
         shares = np.clip(values[:, lit] / typical[lit], 0, 2)
-        levels = np.maximum(shares.mean(axis=1), 1e-3)
-        error = np.median(deviation(shares / levels[:, None] - 1, axis=1)) / math.sqrt(lit.sum())
-        terms = np.ones((len(volumes), 1))
-        if not baselines:
-            terms = np.hstack([terms, products(scheme.directions[volumes], 2)])
-        dimmed[volumes] = _losses(np.log(levels), terms, float(error))
+        means = np.maximum(shares.mean(axis=1), 1e-3)
+        levels[volumes] = np.log(means)
+        errors[volumes] = deviation(shares / means[:, None] - 1) / math.sqrt(lit.sum())
+    # Small shells are judged along with all the others, and each large one then by itself.
+    groups = [
+        known & ~scheme.baselines,
+        *(known & (scheme.shells == s) for s in range(scheme.shell_count)),
+    ]
+    for volumes in map(np.flatnonzero, groups):
+        if len(volumes) >= (2 if scheme.baselines[volumes].all() else _LEAST_DIRECTIONS):
+            terms = np.ones((len(volumes), 1))
+            if not scheme.baselines[volumes].all():
+                terms = orthonormal(diffusion_terms(scheme, volumes)[0])
+            dimmed[volumes] = _losses(levels[volumes], terms, float(np.median(errors[volumes])))
     return dimmed
 
 
@@ -106,7 +114,10 @@ def lost_edges(
     Resampling fills what was out of view with zeros, and mixes those into the voxels beside them.
     Values are (volume, voxel), and tissue is above `threshold` in the lowest shell.
     """
+    if not tissue.size:
+        return
     zeros, outer = (tissue == 0).mean(axis=1), np.ones(len(tissue), bool)
+    whole = np.median(tissue[:, :: 1 + tissue.shape[1] // 300], axis=1)
     for plane, values in planes:
         if plane.depth and not outer.any():
             continue
@@ -115,7 +126,7 @@ def lost_edges(
         lost = np.zeros(len(tissue), bool)
         if values.shape[1] >= _LEAST_VOXELS:
             lost = (values == 0).mean(axis=1) > 3 * zeros + _MORE_ZEROS
-            lost |= _dimmed(values, tissue, scheme)
+            lost |= _dimmed(values, whole, scheme)
         # A slice that is dark in a volume or two has dropped out, and is an outlier.
         outer = lost & outer if plane.depth else lost & (lost.sum() >= _LEAST_VOLUMES)
         if outer.any():

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from dkiscale.base.blas import one_thread
 from dkiscale.base.errors import Findings, InputError
@@ -18,6 +19,8 @@ from dkiscale.checks.signal import check_signal
 from dkiscale.checks.stray_volumes import judge_volumes
 from dkiscale.checks.survey import Survey
 from dkiscale.dataset.gradients import name_volumes
+from dkiscale.dataset.provenance import JUDGED, record
+from dkiscale.dataset.variables import scheme_coordinates
 from dkiscale.math.scheme import Scheme
 from dkiscale.options.option import Options
 
@@ -40,6 +43,12 @@ class Examination(NamedTuple):
     @property
     def gain(self) -> Array:
         return np.asarray(self.correction.gain[self.correction.kept])
+
+    def recorded(self, scan: xr.Dataset) -> xr.Dataset:
+        """The corrected scan, with its table, its gain and the record of this."""
+        gain = "volume", self.gain, {"long_name": "Gain that was divided out", "units": "1"}
+        scan = scan.assign_coords(scheme_coordinates(self.sample.scheme) | {"gain": gain})
+        return record(scan, **self.options).assign_attrs({JUDGED: True})
 
 
 def _refuse_masks(sample: Sample, series: Array, files: Sequence[SeriesFile]) -> None:
@@ -90,7 +99,9 @@ def _damage(
     findings: Findings,
 ) -> Correction:
     count, edges = len(survey.series), []
-    planes = [(p, values[kept]) for p, values in zip(survey.planes, survey.plane_values, strict=True)]
+    planes = [
+        (p, values[kept]) for p, values in zip(survey.planes, survey.plane_values, strict=True)
+    ]
     tissue = np.where(np.isfinite(sample.tissue), sample.tissue, 0)
     for plane, lost in lost_edges(planes, tissue, sample.tissue_threshold, sample.scheme):
         edges.append((plane, np.isin(np.arange(count), kept[lost])))
@@ -117,7 +128,9 @@ def _evidence(
     test = air_test(sample.values, sample.scheme, sample.tissue_threshold)
     voxels = test.holds_signal(sample.values) & (sample.baseline > sample.tissue_threshold)
     voxels &= np.isfinite(sample.values).all(axis=0)
-    profiles = [{n: along[v] for n, v in enumerate(kept) if v in along} for along in survey.profiles]
+    profiles = [
+        {n: along[v] for n, v in enumerate(kept) if v in along} for along in survey.profiles
+    ]
     return Evidence(
         sample.values[:, voxels].astype(np.float64),
         survey.places[:, voxels],
@@ -154,7 +167,9 @@ def examine(
 
     gain, used = np.ones(len(numbers)), correction.kept.copy()
     gain[kept], used[kept[mending.spoilt]] = mending.gain, False
-    fields = [(field, np.isin(range(len(used)), kept[volumes])) for field, volumes in mending.fields]
+    fields = [
+        (field, np.isin(range(len(used)), kept[volumes])) for field, volumes in mending.fields
+    ]
     correction = replace(correction, kept=used, gain=gain, fields=fields)
     if correction.changes_signal:
         scheme = Scheme(scheme.bvals[used[kept]], scheme.directions[used[kept]])

@@ -1,6 +1,7 @@
 """A fixed sample of a scan's voxels, from which the whole is judged in constant memory."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,12 +10,27 @@ import dask.array as da
 import numpy as np
 
 from dkiscale.base.types import Array
-from dkiscale.dataset.chunking import sample_positions
 from dkiscale.math.scheme import Scheme
 
+_MOST_VOXELS, _LEAST_VOXELS, _MOST_VALUES = 4096, 512, 2**20
 # Background is darker than these shares of the brightest baseline and of typical solid tissue's.
 _SHARE_OF_BRIGHTEST, _SHARE_OF_SOLID = 0.15, 0.4
 _MOST_AVERAGED = 32
+
+
+def spread_places(shape: Sequence[int], count: int) -> Array:
+    """(3, voxel): the indices of about so many voxels of an image, with i fastest."""
+    voxels = math.prod(shape)
+    # Steps of the golden ratio spread evenly, and never fall in with the length of a row.
+    steps = np.arange(count) * (5**0.5 - 1) / 2 % 1 * voxels
+    chosen = np.arange(voxels) if voxels <= count else np.unique(steps.astype(np.int64))
+    return np.array(np.unravel_index(chosen, shape, order="F"))
+
+
+def sample_places(shape: tuple[int, ...]) -> Array:
+    """They depend on a scan's shape alone, so neither mask nor chunk size changes a verdict."""
+    count = min(_MOST_VOXELS, max(_LEAST_VOXELS, _MOST_VALUES // shape[3]))
+    return spread_places(shape[:3], count)
 
 
 def finite_mean(volumes: Array) -> Array:
@@ -70,7 +86,7 @@ class Sample:
 
 def sample_of(signal: da.Array | Array, scheme: Scheme) -> Sample:
     """The sample of an (i, j, k, volume) scan in chunks or in memory, read in this process."""
-    places = np.unravel_index(sample_positions(signal.shape), signal.shape[:3], order="F")
+    places = tuple(sample_places(signal.shape))
     if isinstance(signal, da.Array):
         values = signal.vindex[(*places, slice(None))].compute(scheduler=dask.get).T
     else:

@@ -1,19 +1,23 @@
-"""Applying the verdict on stray volumes to a Dataset that was not read from NIfTI just now."""
+"""Applying the verdicts on its signal to a Dataset that was not read from NIfTI just now."""
 
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from dkiscale.base.errors import Findings
 from dkiscale.base.types import Array
+from dkiscale.checks.examine import SeriesFile, examine
 from dkiscale.checks.sample import sample_of
 from dkiscale.checks.stray_volumes import judge_volumes
+from dkiscale.checks.survey import survey_of
 from dkiscale.dataset.gradients import presumed_baselines, undirected
 from dkiscale.dataset.grid import SPACE
 from dkiscale.dataset.provenance import JUDGED, record
 from dkiscale.dataset.selection import only_volumes
-from dkiscale.dataset.variables import scheme_coordinates, scheme_of
+from dkiscale.dataset.variables import VARIABLES, scheme_coordinates, scheme_of
+from dkiscale.options.option import Options
 
 # What a store's record says of such volumes, if they were converted without being judged.
 _SIGNS = ("the baselines differ by", "there is nothing but zero or NaN")
@@ -43,3 +47,16 @@ def sifted(
     if findings:
         scan = only_volumes(scan, verdict.kept).assign_coords(scheme_coordinates(verdict.scheme))
     return record(scan, findings).assign_attrs({JUDGED: True})
+
+
+def examined(
+    scan: xr.Dataset, source: str, numbers: Array, reading: Options, signal: Any = None
+) -> xr.Dataset:
+    """The scan as if it had been read from NIfTI, but for its mask. Arguments are as `sifted`'s."""
+    lazy = da.asarray(scan["dwi"].transpose(*SPACE, "volume").data)
+    scheme, findings = scheme_of(scan), Findings()
+    survey = survey_of(lazy if signal is None else signal, scheme.baselines)
+    found = examine(survey, scheme, numbers, [SeriesFile(source)], reading, findings)
+    scan = only_volumes(scan, np.flatnonzero(found.correction.kept))
+    scan = scan.assign(dwi=VARIABLES["dwi"].wrap(found.correction.of_signal(lazy)))
+    return found.recorded(record(scan, findings))

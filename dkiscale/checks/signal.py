@@ -1,8 +1,7 @@
-"""Comparing a scan's signal with what its table says, and its series with each other."""
+"""Comparing a scan's signal with what its table says."""
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +12,6 @@ from dkiscale.checks.sample import Sample, finite_mean
 from dkiscale.dataset.gradients import name_volumes
 from dkiscale.math.scheme import Scheme
 
-# Differences in intensity, as logarithms. 5% between shells shifts MK by about 20%.
-_SERIES_REFUSED, _SERIES_WARNED, _BASELINE_STEP = 0.03, 0.015, 0.10
-# The interquartile range of that logarithm over voxels. Noise alone gives it at an SNR of 4.
-_UNLIKE = 0.5
 _BRIGHTER = 1.02
 _STANDARD_ERRORS = 4
 # With fewer directions, a shell's mean depends on how the fibres lie.
@@ -64,108 +59,6 @@ def typical_diffusivity(sample: Sample, series: Array) -> float | None:
             low, high = (scheme.bvals[shell].mean() for shell in shells)
             return float(np.clip(fall.log / (high - low), 0, 3e-3))  # No tissue beats free water.
     return None
-
-
-def _baselines(sample: Sample, series: Array) -> tuple[Array, Array]:
-    """The baseline volumes' numbers, and their tissue as it would be at b = 0."""
-    volumes = np.flatnonzero(sample.scheme.baselines & ~sample.blank)
-    bvals = sample.scheme.bvals[volumes]
-    diffusivity = len(set(bvals)) > 1 and typical_diffusivity(sample, series)
-    return volumes, sample.tissue[volumes] * np.exp(bvals * (diffusivity or 0))[:, None]
-
-
-def _refuse_masks(images: dict[int, Array], names: Sequence[str]) -> None:
-    """A mask named among the series has no table, and so would be taken for a baseline."""
-    levels = {number: np.unique(image[image > 0]) for number, image in images.items()}
-    varied = any(len(values) > 1 for values in levels.values())
-    for number, values in levels.items():
-        if varied and len(values) == 1 and values[0] in (1, 255):
-            raise InputError(
-                "mask-among-series",
-                names[number],
-                f"is {values[0]:g} wherever it is not zero, so it is a mask and no baseline.",
-                "Give it with --mask.",
-            )
-
-
-def series_factors(
-    sample: Sample, series: Array, names: Sequence[str], rescale: bool, findings: Findings
-) -> list[float]:
-    """What to multiply each series by. `series` numbers each volume's own."""
-    factors = [1.0] * len(names)
-    if len(set(series)) == 1:
-        return factors
-    volumes, baselines = _baselines(sample, series)
-    images = {n: finite_mean(baselines[series[volumes] == n]) for n in np.unique(series)}
-    _refuse_masks(images, names)
-    first = series[volumes[0]] if len(volumes) else series[0]
-    problems = Findings()
-    for number in sorted(set(images) - {first}):
-        name, ratio = names[number], ratio_of(images[number], images[first])
-        if ratio is None:
-            unknown = f"has no baseline to compare with one of {names[first]}"
-            if rescale:
-                problems.add(
-                    "series-without-baseline",
-                    name,
-                    f"{unknown}, so it cannot be rescaled.",
-                    "Leave out --rescale.",
-                )
-            else:
-                findings.warn(
-                    "series-without-baseline",
-                    name,
-                    f"{unknown}.",
-                    "If their intensities differ, kurtosis will be wrong.",
-                )
-            continue
-        if ratio.spread > _UNLIKE:
-            findings.warn(
-                "unlike-series",
-                name,
-                f"its baselines do not look like those of {names[first]}, at any scale.",
-                "Check that it is a series of the same scan, aligned, and no map or other image.",
-            )
-        found = f"its baselines are {math.exp(ratio.log):.3f} times as bright as those of "
-        remedy = "give --rescale (rescale=True in Python) if only the scanner's gain differed."
-        if rescale:
-            factors[number] = math.exp(-ratio.log)
-        elif ratio.exceeds(_SERIES_REFUSED):
-            problems.add(
-                "series-gains-differ",
-                name,
-                f"{found}{names[first]}, and 5% shifts MK by about 20%.",
-                f"Check that they share an echo time, then {remedy}",
-            )
-        elif ratio.exceeds(_SERIES_WARNED):
-            findings.warn(
-                "series-gains-differ",
-                name,
-                f"{found}{names[first]}, which biases kurtosis.",
-                f"You may {remedy}",
-            )
-    problems.refuse()
-    return factors
-
-
-def _baseline_step(sample: Sample, series: Array, numbers: Array) -> str | None:
-    volumes, baselines = _baselines(sample, series)
-    if len(volumes) < 2:
-        return None
-    mean = finite_mean(baselines)
-    levels = {n: found.log for n, image in enumerate(baselines) if (found := ratio_of(image, mean))}
-    if not levels:
-        return None
-    dim, bright = min(levels, key=levels.__getitem__), max(levels, key=levels.__getitem__)
-    step = ratio_of(baselines[bright], baselines[dim])
-    if step is None or not step.exceeds(_BASELINE_STEP):
-        return None
-    return (
-        f"the baselines differ by {math.expm1(step.log):.0%}, from volume "
-        f"{numbers[volumes[dim]]} up to volume {numbers[volumes[bright]]} (counting from 0), "
-        "which biases kurtosis. If series were joined, give them as separate files with "
-        "--rescale; if not, look for drift or a wrong table."
-    )
 
 
 def _too_bright(sample: Sample, numbers: Array) -> str | None:
@@ -240,7 +133,6 @@ def check_signal(
         )
     misordered = _too_bright(sample, numbers) or _shells_out_of_order(sample)
     for code, found in (
-        ("baselines-differ", _baseline_step(sample, series, numbers)),
         ("signal-contradicts-table", misordered),
         ("negative-signal", _too_many_negative(sample)),
         ("b-too-high", _too_high_b(sample, series)),

@@ -1,12 +1,16 @@
 """What the checks need to know of a scan, noted in constant memory as its pieces go by."""
 
-import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import dask
+import dask.array as da
 import numpy as np
 
 from dkiscale.base.types import Array
-from dkiscale.dataset.sample import sample_positions, spread_evenly
+from dkiscale.checks.sample import sample_places, spread_places
+from dkiscale.dataset.halos import chunk_ranges
 
 BRIGHTEST = 256
 _LEAST_LENGTH, _MOST_DEPTH = 4, 3
@@ -24,7 +28,7 @@ class Plane(NamedTuple):
     depth: int
 
 
-class Box(NamedTuple):
+class _Box(NamedTuple):
     """Where the watched voxels are in one part of a volume."""
 
     region: Region
@@ -45,7 +49,7 @@ def _planes(shape: tuple[int, ...]) -> list[Plane]:
 def _places_in(plane: Plane, shape: tuple[int, ...]) -> Array:
     flat = [1 if axis == plane.axis else length for axis, length in enumerate(shape[:3])]
     count = min(_PLANE_VOXELS, max(_LEAST_PLANE_VOXELS, _MOST_PLANE_VALUES // shape[3]))
-    places = np.array(np.unravel_index(spread_evenly(math.prod(flat), count), flat, order="F"))
+    places = spread_places(flat, count)
     places[plane.axis] = plane.place
     return places
 
@@ -54,7 +58,9 @@ def _within(places: Array, region: Region) -> tuple[Array, Array]:
     start, stop = np.array([(part.start, part.stop) for part in region]).T[..., None]
     near = np.flatnonzero((places[2] >= start[2]) & (places[2] < stop[2]))
     columns = near[((places[:, near] >= start) & (places[:, near] < stop)).all(axis=0)]
-    inside = np.ravel_multi_index(tuple(places[:, columns] - start), (stop - start)[:, 0], order="F")
+    inside = np.ravel_multi_index(
+        tuple(places[:, columns] - start), (stop - start)[:, 0], order="F"
+    )
     return inside, columns
 
 
@@ -63,7 +69,7 @@ class Survey:
 
     def __init__(self, shape: tuple[int, ...], baselines: Array, series: Array) -> None:
         self.baselines, self.series, self.planes = baselines, series, _planes(shape)
-        spread = np.array(np.unravel_index(sample_positions(shape), shape[:3], order="F"))
+        spread = sample_places(shape)
         parts = [spread, *(_places_in(plane, shape) for plane in self.planes)]
         self._places = np.hstack(parts)
         self._values = np.empty((shape[3], self._places.shape[1]), np.float32)
@@ -80,12 +86,13 @@ class Survey:
         self.around = np.zeros((len(_STEPS), spread.shape[1]))
         self.brightest = {int(number): np.zeros(1, np.float32) for number in np.unique(series)}
 
-    def box(self, region: Region) -> Box:
+    def watch(self, region: Region) -> Callable[[int, Array], None]:
+        """What to call with each volume's number, and its values in this region with i fastest."""
         region = region[:3]
-        return Box(region, _within(self._places, region), _within(self._sides, region))
+        box = _Box(region, _within(self._places, region), _within(self._sides, region))
+        return partial(self._see, box)
 
-    def see(self, volume: int, box: Box, values: Array) -> None:
-        """`values` are that part of the volume, with i fastest."""
+    def _see(self, box: _Box, volume: int, values: Array) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             seen = self._values[volume, box.watched[1]] = values.take(box.watched[0])
             if self.blank[volume]:  # As a rule the first few voxels settle it.
@@ -93,7 +100,7 @@ class Survey:
             if self.baselines[volume]:
                 self._see_baseline(volume, box, values)
 
-    def _see_baseline(self, volume: int, box: Box, values: Array) -> None:
+    def _see_baseline(self, volume: int, box: _Box, values: Array) -> None:
         shape = [part.stop - part.start for part in box.region[::-1]]
         rows = values.reshape(shape).sum(axis=2)
         if not np.isfinite(rows).all():
@@ -106,3 +113,26 @@ class Survey:
         known = self.brightest[self.series[volume]]
         if len(higher := values[values > (known[0] if len(known) == BRIGHTEST else 0)]):
             self.brightest[self.series[volume]] = np.sort(np.append(known, higher))[-BRIGHTEST:]
+
+
+def survey_of(signal: da.Array | Array, baselines: Array) -> Survey:
+    """Of one series in memory or in chunks, which are read one by one in this process."""
+    survey = Survey(signal.shape, baselines, np.zeros(len(baselines), int))
+
+    def see(block: Array, region: Region) -> None:
+        watch = survey.watch(region)
+        for volume in range(block.shape[3]):
+            with np.errstate(over="ignore"):
+                watch(volume, block[..., volume].astype(np.float32, copy=False).ravel(order="F"))
+
+    if not isinstance(signal, da.Array):
+        see(signal, tuple(slice(0, length) for length in signal.shape))
+        return survey
+    blocks = signal.rechunk({3: -1}).to_delayed()[..., 0]
+    parts = [chunk_ranges(sizes) for sizes in signal.chunks[:3]]
+    regions = (
+        tuple(slice(axis[n].start, axis[n].stop) for axis, n in zip(parts, index, strict=True))
+        for index in np.ndindex(blocks.shape)
+    )
+    dask.compute(*map(dask.delayed(see), blocks.flat, regions), scheduler=dask.get)
+    return survey

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dkiscale.base.blas import one_thread
+from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.grid import SPACE
@@ -105,6 +106,9 @@ def run_on_voxels(
     voxels = np.flatnonzero(mask.T)
     results = kernel({name: gather(block, voxels) for name, block in blocks.items()})
     images = {name: scatter(results[name], voxels, mask.shape, dtypes[name]) for name in dtypes}
+    if "fit_flags" in images and "fit_flags" in blocks:  # Air has left the mask, and says why.
+        air = ~mask & (blocks["fit_flags"] & FitFlag.BACKGROUND.value > 0)
+        images["fit_flags"][air] = FitFlag.BACKGROUND | FitFlag.NOT_FITTED
     return {**results, **images}
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
-from dkiscale.checks.sifting import gives_cause, sifted
+from dkiscale.checks.sifting import examined, gives_cause, sifted
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import checked_scheme
@@ -23,11 +23,12 @@ from dkiscale.dataset.named_axes import (
     last_axis,
     spatial_axes,
 )
-from dkiscale.dataset.provenance import new_record
+from dkiscale.dataset.provenance import new_record, record
 from dkiscale.dataset.variables import COMPONENTS, VARIABLES
 from dkiscale.math.scheme import Scheme
+from dkiscale.options.option import Options
 from dkiscale.options.parsers import check_choice
-from dkiscale.options.reading import B_UNITS, LENGTH_RULES
+from dkiscale.options.reading import B_UNITS, LENGTH_RULES, READING
 from dkiscale.options.resources import CHUNK_BYTES, chunk_bytes_of
 
 
@@ -153,6 +154,14 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)
 
 
+def _judged(scan: xr.Dataset, dwi: Any, reading: Options) -> xr.Dataset:
+    signal = dwi.reshape(scan["dwi"].shape) if isinstance(dwi, np.ndarray) else None
+    if reading.gain == "auto" and (signal is not None or reading.given):
+        return examined(scan, "`dwi`", np.arange(scan.sizes["volume"]), reading, signal)
+    scan = record(scan, **reading.given)
+    return sifted(scan, "`dwi`", signal=signal) if signal is not None or gives_cause(scan) else scan
+
+
 def create_dataset(
     dwi: ArrayLike | None = None,
     bval: ArrayLike | None = None,
@@ -165,6 +174,7 @@ def create_dataset(
     affine: ArrayLike | None = None,
     b_units: str | None = None,
     vector_length: str | None = None,
+    gain: str | None = None,
     chunk_size: int | str = CHUNK_BYTES,
 ) -> xr.Dataset:
     """Make a lazy Dataset from NumPy, Dask or xarray arrays of signal or tensors.
@@ -188,6 +198,8 @@ def create_dataset(
         affine: Voxel indices to world millimetres. By default a DataArray's, or the identity.
         b_units: As in `open_dwi`.
         vector_length: As in `open_dwi`.
+        gain: "auto" reads `dwi` now, to correct and check it as `open_dwi` does. "off" takes it as
+            it is. By default an array in memory gets the first, and a lazy one is not read.
         chunk_size: The most bytes in a chunk, as a number or as text such as "20MB".
     """
     given = {
@@ -248,6 +260,4 @@ def create_dataset(
             "bad-affine", "", f"`affine` {problem}.", "Give the image's voxel-to-world matrix."
         )
     made = build_dataset(grid, images, scheme, new_record(findings=findings))
-    if isinstance(signal := arrays.get("dwi"), np.ndarray):
-        return sifted(made, "`dwi`", signal=signal.reshape(*shape, -1))
-    return sifted(made, "`dwi`") if dwi is not None and gives_cause(made) else made
+    return made if dwi is None else _judged(made, arrays["dwi"], Options(READING, {"gain": gain}))

@@ -2,23 +2,21 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 
 from dkiscale.base.errors import Findings
-from dkiscale.base.progress import notice
-from dkiscale.base.types import PathLike
+from dkiscale.base.types import Array, PathLike
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
-from dkiscale.checks.foreground import automatic_mask, background_flags
+from dkiscale.checks.examine import Examination, SeriesFile, examine
+from dkiscale.checks.foreground import automatic_mask, without_air
 from dkiscale.checks.sample import Sample
-from dkiscale.checks.signal import check_signal, series_factors
-from dkiscale.checks.stray_volumes import judge_volumes
+from dkiscale.checks.survey import Survey
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
-from dkiscale.dataset.provenance import JUDGED, with_findings
+from dkiscale.dataset.provenance import with_findings
 from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.paths import on_disk
 from dkiscale.io.files.scratch import TemporaryFolder, require_space
@@ -40,8 +38,7 @@ def _images(scan: CheckedScan, signal: da.Array, sample: Sample) -> dict[str, An
         mask = automatic_mask(signal, sample, str(scan.files.images[0]))
     if mask is not None:
         return {"dwi": signal, "mask": da.from_array(mask, chunks, name=False)}
-    everywhere = da.ones(scan.grid.shape, dtype=bool, chunks=chunks)
-    return {"dwi": signal, "mask": everywhere, "fit_flags": background_flags(signal, sample)}
+    return {"dwi": signal, **without_air(signal, sample)}
 
 
 def inspect_files(files: ScanFiles) -> Inspection:
@@ -55,64 +52,72 @@ def check_scan(files: ScanFiles) -> CheckedScan:
     return checked_scan(files, inspect_files(files))
 
 
-def convert_scan(
-    scan: CheckedScan, folder: OnDisk, chunk_bytes: int, whole: bool = True
-) -> tuple[xr.Dataset, dict[str, tuple[StoredArray, Checksums]]]:
-    """Stream the signal into `folder`. Returns the lazy scan, and the arrays written.
+class _Streamed(NamedTuple):
+    """The signal as it was read, and the verdict on it."""
 
-    Unless `whole`, the signal may be NaN outside the mask, and the arrays hold only its voxels.
-    """
-    attrs, names, series = (
-        copy.deepcopy(scan.attrs),
-        [*map(str, scan.files.images)],
-        scan.series_of_volume,
-    )
-    findings, rescale = Findings(), scan.files.reading.rescale
+    array: StoredArray
+    checksums: Checksums
+    found: Examination
+    attrs: dict[str, Any]
+
+
+def _stream(scan: CheckedScan, folder: OnDisk, chunk_bytes: int, only: Array | None) -> _Streamed:
+    """Into `folder`; with a mask, `only` its voxels."""
+    attrs, findings = copy.deepcopy(scan.attrs), Findings()
+    files = [
+        SeriesFile(str(name), image.slope, image.intercept)
+        for name, image in zip(scan.files.images, scan.images, strict=True)
+    ]
     array = signal_array(scan.shape, plan_chunks(scan.shape, chunk_bytes))
-    only = None if whole or rescale else scan.mask
     share = 1.0 if only is None else float(only.mean())
-    require_space(folder.local, round(share * stored_bytes(array)), names[0])
-    converted = convert_signal(scan, array, folder, findings, only)
+    require_space(folder.local, round(share * stored_bytes(array)), files[0].name)
+    survey = Survey(scan.shape, scan.scheme.baselines, scan.series_of_volume)
+    converted = convert_signal(scan, array, folder, findings, only, survey.watch)
     for number, checksum in enumerate(converted.file_checksums):
         attrs["inputs"][role_of("dwi", number)]["checksum"] = checksum
-
-    source, read = " + ".join(names), Sample(converted.sample, scan.scheme, converted.blank)
-    kept, scheme = judge_volumes(read, series, scan.kept, source, findings)
-    sample, series = Sample(read.values[kept], scheme, read.blank[kept]), series[kept]
-    attrs[JUDGED] = True
-    if len(strays := np.delete(scan.kept, kept)):
+    found = examine(survey, scan.scheme, scan.kept, files, scan.files.reading, findings)
+    if len(left_out := scan.kept[~found.correction.kept]):
         earlier = attrs["options"].get("excluded_volumes", [])
-        attrs["options"]["excluded_volumes"] = sorted([*earlier, *strays.tolist()])
-
-    factors = series_factors(sample, series, names, rescale, findings)
-    gains, checksums = np.array(factors, np.float32)[series], converted.checksums
-    if rescale and len(names) > 1:
-        notice(f"Multiplying the series by {', '.join(f'{factor:.4g}' for factor in factors)}.")
-        attrs["options"]["rescale_factors"] = factors
-        with np.errstate(over="ignore", invalid="ignore"):
-            sample = Sample(sample.values * gains[:, None], scheme, sample.blank)
-    check_signal(sample, series, scan.kept[kept], source, findings)
-    if len(strays) or (gains != 1).any():
-        array, checksums = rewrite_chunks(checksums, array, folder, only, kept, gains)
-
+        attrs["options"]["excluded_volumes"] = sorted([*earlier, *left_out.tolist()])
     if scan.files.auto_mask:
         attrs["options"]["mask"] = AUTO_MASK
-    images = _images(scan, lazy_array(folder, array, checksums), sample)
-    written = {"dwi": (array, checksums)}
-    if only is not None:
-        images["dwi"] = lazy_masked(folder, array, checksums, images["mask"])
-        written = masked_arrays(array, checksums, only)
-    return build_dataset(scan.grid, images, scheme, with_findings(attrs, findings)), written
+    return _Streamed(array, converted.checksums, found, with_findings(attrs, findings))
+
+
+def _dataset(scan: CheckedScan, images: dict[str, Any], read: _Streamed) -> xr.Dataset:
+    return read.found.recorded(build_dataset(scan.grid, images, None, read.attrs))
+
+
+def convert_scan(
+    scan: CheckedScan, folder: OnDisk, chunk_bytes: int
+) -> tuple[xr.Dataset, dict[str, tuple[StoredArray, Checksums]]]:
+    """Write the corrected signal into a store. Returns the lazy scan, and the array written."""
+    read = _stream(scan, folder, chunk_bytes, None)
+    signal, correction = (read.array, read.checksums), read.found.correction
+    if correction.changes_signal:
+        signal = rewrite_chunks(*signal, folder, correction.of_block, len(read.found.gain))
+    images = _images(scan, lazy_array(folder, *signal), read.found.sample)
+    return _dataset(scan, images, read), {"dwi": signal}
 
 
 def open_in_scratch(
     scan: CheckedScan, folder: OnDisk, chunk_bytes: int, whole: bool = True
 ) -> xr.Dataset:
-    """The lazy scan, whose signal is in `folder` as a Zarr store."""
-    dataset, written = convert_scan(scan, folder, chunk_bytes, whole)
-    arrays, checksums = ({name: pair[n] for name, pair in written.items()} for n in (0, 1))
-    write_manifest(folder, Manifest(arrays, checksums, {}))  # type: ignore[arg-type]
-    return dataset
+    """The lazy scan, whose signal is in `folder` as a Zarr store, and is corrected when read.
+
+    Unless `whole`, the signal may be NaN outside the mask, and the store hold only its voxels.
+    """
+    only = None if whole else scan.mask
+    array, checksums, found, _ = read = _stream(scan, folder, chunk_bytes, only)
+    signal = found.correction.of_signal(lazy_array(folder, array, checksums))
+    images, written = _images(scan, signal, found.sample), {"dwi": (array, checksums)}
+    if only is not None:
+        change = found.correction.of_voxels, len(found.gain)
+        images["dwi"] = lazy_masked(folder, array, checksums, images["mask"], *change)
+        written = masked_arrays(array, checksums, only)
+    arrays, sums = ({name: pair[n] for name, pair in written.items()} for n in (0, 1))
+    write_manifest(folder, Manifest(arrays, sums, {}))  # type: ignore[arg-type]
+    return _dataset(scan, images, read)
 
 
 @takes(*READING)
@@ -138,8 +143,8 @@ def open_dwi(
         bval: FSL's b-values. By default the .bval file beside the image.
         bvec: FSL's vectors. By default the .bvec file beside the image.
         grad: In their place, an MRtrix3, RAS+B, Camino, b-scaled or b-matrix table.
-        mask: A NIfTI mask of the same voxels, or "auto" to make one. By default every voxel is
-            processed, and `fit_flags` marks the background.
+        mask: A NIfTI mask of the same voxels, or "auto" to make one. By default it holds
+            every voxel that has more than noise.
         chunk_size: The most bytes in a chunk, as a number or as text such as "20MB".
         scratch: Where the chunks go; every worker must see it. By default the system's
             temporary folder.

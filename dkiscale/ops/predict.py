@@ -66,7 +66,9 @@ def predict(
     if not averaged:
         require_directions(scheme)
 
-    source = tensors[[*inputs, "mask"]].drop_vars(["bval", "gx", "gy", "gz"], errors="ignore")
+    source = tensors[[*inputs, "mask"]].drop_vars(
+        ["bval", "gx", "gy", "gz", "gain"], errors="ignore"
+    )
     source = source.assign_coords(scheme_coordinates(scheme))
     result = map_voxels(
         partial(_predict, scheme=scheme), source, inputs, [VARIABLES["dwi"]], "predict"

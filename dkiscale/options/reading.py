@@ -68,12 +68,26 @@ VOLUMES = (
     Option("max_b", number(above=True), "B", "Leave out the shells above this, in s/mm2."),
     Option("exclude", _volumes, "LIST", "Leave out volumes, from 0, such as 3,17-20.", listed=True),
 )
+GAIN = Option(
+    "gain",
+    choice(("auto", "off")),
+    "auto|off",
+    "Correct steps and drift in the scanner's gain.",
+    "auto",
+)
 # These suit every scan of a cohort alike.
 READING = (
     *TABLE,
     Option("flip", _axes, "AXES", "Negate the table's x, y or z, such as x or x,z.", listed=True),
     *VOLUMES,
-    Option("rescale", bool, "", "Match each series' baselines to the first's.", False),
+    GAIN,
+    Option(
+        "rescale",
+        bool,
+        "",
+        "Match each series' baselines to the first's, by a smooth field.",
+        False,
+    ),
 )
 MASK = Option(
     "mask",

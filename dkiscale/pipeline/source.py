@@ -14,11 +14,11 @@ from dkiscale.base.types import Array
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
 from dkiscale.checks.foreground import automatic_mask
 from dkiscale.checks.sample import sample_of
-from dkiscale.checks.sifting import sifted
+from dkiscale.checks.sifting import examined
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import presumed
 from dkiscale.dataset.grid import Grid, grid_of
-from dkiscale.dataset.provenance import JUDGED, record
+from dkiscale.dataset.provenance import record
 from dkiscale.dataset.selection import kept_volumes, only_volumes
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
 from dkiscale.io.files.disk import OnDisk
@@ -32,7 +32,9 @@ from dkiscale.io.store.reader import open_store
 from dkiscale.math.scheme import Scheme
 from dkiscale.ops.open_scan import check_scan, open_in_scratch
 from dkiscale.options.option import Options
-from dkiscale.options.reading import AUTO_MASK
+from dkiscale.options.reading import AUTO_MASK, VOLUMES
+
+_FOR_A_STORE = ("exclude", "max_b", "gain")
 
 
 class Source(ABC):
@@ -83,7 +85,7 @@ def _with_mask(scan: xr.Dataset, mask: Array) -> xr.Dataset:
 
 def _refuse_table_options(files: ScanFiles) -> None:
     given = [role for role in ("bval", "bvec", "grad") if any(files.named[role])]
-    given += [name for name in files.reading.chosen() if name not in ("exclude", "max_b")]
+    given += [name for name in files.reading.chosen() if name not in _FOR_A_STORE]
     if given:
         options = " and ".join(f"--{name.replace('_', '-')}" for name in given)
         raise InputError(
@@ -92,6 +94,19 @@ def _refuse_table_options(files: ScanFiles) -> None:
             "a store has its own gradient table.",
             f"Leave out {options}, or start from the NIfTI files.",
         )
+
+
+def _needs_examining(scan: xr.Dataset, files: ScanFiles) -> bool:
+    """A store keeps the --gain that it was made with, unless another is asked for."""
+    made, asked = scan.attrs.get("options", {}).get("gain"), files.reading.given.get("gain")
+    if asked == "off" and "gain" in scan.coords and (scan["gain"] != 1).any():
+        raise InputError(
+            "gain-already-corrected",
+            files.images[0],
+            "its signal has been corrected for the scanner's gain already.",
+            "Leave out --gain off, or start from the NIfTI files.",
+        )
+    return made is None or (made, asked) == ("off", "auto")
 
 
 class StoreSource(Source):
@@ -104,7 +119,7 @@ class StoreSource(Source):
         require(scan, ["dwi"], f"{self.name}: this", remedy)
         self.grid, self.stored_chunk = grid_of(scan), scan["dwi"].data.chunksize
         self.home, self.attrs = locate(self.name), scan.attrs
-        self.findings = Findings()
+        self.findings, self._unchecked = Findings(), _needs_examining(scan, files)
         self._kept = np.arange(scan.sizes["volume"])
         scan = self._selected(scan, files.reading)
         self.scheme, self._auto_mask = presumed(scheme_of(scan)), files.auto_mask
@@ -116,7 +131,7 @@ class StoreSource(Source):
         self._scan = record(scan.assign_attrs(inputs=inputs), self.findings)
 
     def _selected(self, scan: xr.Dataset, reading: Options) -> xr.Dataset:
-        if not reading.chosen():
+        if not (reading := reading.only(VOLUMES)).chosen():
             return scan
         exclude = [int(volume) for volume in reading.exclude or ()]
         self._kept = kept_volumes(scheme_of(scan), exclude, reading.max_b, self.name)
@@ -126,8 +141,8 @@ class StoreSource(Source):
 
     def open(self, scratch: OnDisk, chunk_bytes: int, whole: bool = True) -> xr.Dataset:
         scan = self._scan
-        if not scan.attrs.get(JUDGED):
-            scan = sifted(scan, self.name, self._kept)
+        if self._unchecked:
+            scan = examined(scan, self.name, self._kept, self.files.reading)
         if self._auto_mask:
             signal = scan["dwi"].data
             mask = automatic_mask(signal, sample_of(signal, scheme_of(scan)), self.name)

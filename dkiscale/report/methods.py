@@ -76,7 +76,21 @@ class Methods:
         if count := len(self._scan.left_out):
             others = "One other volume was" if count == 1 else f"{count} other volumes were"
             sentences.append(f"{others} left out.")
-        return [*sentences, *self._options_in_words(READING)]
+        return [*sentences, *self._options_in_words(READING), *self._gain()]
+
+    def _gain(self) -> list[str]:
+        sentences, gain = [], self._scan.gain
+        if "rescale_factors" in self._options:
+            sentences.append("Each series was matched to the first's baselines by a smooth field.")
+        if gain is not None and (gain == 1).all():
+            sentences.append("No step or drift was found in the scanner's gain.")
+        elif gain is not None:
+            sentences.append(
+                "Steps and drift in the scanner's gain were estimated from "
+                f"the scan, and each volume was divided by its gain, of {gain.min():.3f} to "
+                f"{gain.max():.3f}."
+            )
+        return sentences
 
     def _denoising(self) -> list[str]:
         steps = [self._method(DENOISERS, name) for name in self._options.get("denoise") or ()]

@@ -90,6 +90,13 @@ def scheme_panels(scheme: Scheme, numbers: Array) -> list[Panel]:
     ]
 
 
+def gain_panel(gain: Array, scheme: Scheme, numbers: Array) -> Panel:
+    percent, none = 100 * (gain - 1), (gain == 1).all()
+    note = "no step or drift was found" if none else "each volume was divided by this"
+    chart = _by_volume(scheme, numbers, percent, "% above the baselines' mean", (360, 250))
+    return Panel("Scanner's gain", chart, note)
+
+
 def _carpet(
     title: str, numbers: Array, fitted: Array, key: tuple[Ramp, float, float, str]
 ) -> Panel:

@@ -55,7 +55,9 @@ def _heat_mosaics(scan: StoredScan, names: tuple[str, ...], views: list[View]) -
 
 def _by_volume(scan: StoredScan) -> dict[str, Any]:
     scheme, numbers, summary = scan.scheme, scan.volume_numbers, SliceSummary(scan)
-    denoising = []
+    gain, denoising = [], []
+    if scheme and scan.gain is not None:
+        gain.append(panels.gain_panel(scan.gain, scheme, numbers))
     if scheme and "denoise_residual_by_volume" in scan:
         removed = scan.read("denoise_residual_by_volume")
         denoising.append(panels.removed_panel(removed, scheme, numbers))
@@ -64,7 +66,7 @@ def _by_volume(scan: StoredScan) -> dict[str, Any]:
         denoising.append(panels.variance_panel(scan.read("component_variance"), kept))
     return {
         "shells": panels.shell_rows(scheme) if scheme else [],
-        "scheme_panels": panels.scheme_panels(scheme, numbers) if scheme else [],
+        "scheme_panels": [*panels.scheme_panels(scheme, numbers), *gain] if scheme else [],
         "residual_panels": panels.residual_panels(summary, scheme, numbers) if scheme else [],
         "worst_slices": summary.worst_slices(_DROPOUT_PERCENT, _MOST_DROPOUTS),
         "denoising_panels": denoising,

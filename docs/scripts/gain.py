@@ -39,6 +39,13 @@ class Bench:
         except dk.InputError as error:
             return {finding.code for finding in error.findings}
 
+    def read(self) -> Array:
+        """The last signal that was not refused, with NaN in the volumes that were left out."""
+        values = np.full(self.scan.signal.shape, np.nan, np.float32)
+        left_out = self.last.attrs["options"].get("excluded_volumes", [])
+        values[..., np.delete(range(values.shape[3]), left_out)] = self.last.dwi.values
+        return values
+
     def mended(
         self, row: str, signal: Array, where: Any = True, sound: Any = None, **options: Any
     ) -> Trial:
@@ -71,7 +78,9 @@ class Bench:
         if not joints:
             return
         first, axis = int(self.rng.choice(joints)), int(self.rng.integers(2))
-        yield self.mended("Step of 3 to 30%", planting.later(scan, first, 1 + self.signed(0.03, 0.3)))
+        yield self.mended(
+            "Step of 3 to 30%", planting.later(scan, first, 1 + self.signed(0.03, 0.3))
+        )
         yield self.mended("Drift of 2 to 8%", planting.drifting(scan, self.signed(0.02, 0.08)))
         first = joints[(len(joints) - 1) // 2]
         field = planting.later(scan, first, 1 + 0.15 * planting.across(scan, axis))
@@ -89,14 +98,14 @@ class Bench:
         scan = self.scan
         cut, whole = planting.capped(scan, self.rng.uniform(0.5, 5))
         found = self.outcome(cut)
-        dropped = not isinstance(found, set) and np.isnan(self.last.dwi.values[whole > 4095]).all()
+        dropped = not isinstance(found, set) and np.isnan(self.read()[whole > 4095]).all()
         yield "Cap at 4095: every capped sample dropped", bool(dropped), isinstance(found, set)
         if scan.signal.shape[2] > 4 and scan.tissue[..., -1].sum() > 30:
             volumes = np.flatnonzero(self.rng.random(len(scan.bvals)) < 0.25)
             signal = planting.out_of_view(scan, volumes, slices := self.rng.uniform(0.4, 2))
             self.outcome(signal)
             spoilt = (signal < 0.7 * scan.signal) & scan.tissue[..., None] & (scan.signal > 0)
-            share = np.mean(~(self.last.dwi.values[spoilt] > 0))
+            share = np.mean(~(self.read()[spoilt] > 0))
             yield "Top slices out of view: 95% dropped", bool(share >= 0.95), (slices, share)
 
     def of_masks(self) -> Iterator[Trial]:
@@ -104,8 +113,8 @@ class Bench:
             return
         signal = planting.under_coil(self.scan, 4, int(self.rng.integers(3)))
         for row, mask in (("no mask", None), ("--mask auto", "auto")):
-            made = planting.opened(self.folder, self.scan, signal, mask=mask).mask.values
-            kept = round(float(made[self.scan.tissue].mean()), 4)
+            refused = isinstance(self.outcome(signal, mask=mask), set)
+            kept = 0 if refused else round(float(self.last.mask.values[self.scan.tissue].mean()), 4)
             yield f"Coil gain of 4 to 1, {row}: 99% kept", kept >= 0.99, kept
 
 
@@ -119,7 +128,7 @@ def trials(scan: SoundScan, seed: int) -> Iterator[Trial]:
 
 
 def main(count: int) -> None:
-    warnings.simplefilter("ignore", dk.InputWarning)
+    warnings.simplefilter("ignore", UserWarning)
     tally: dict[str, tuple[list[bool], ...]] = defaultdict(lambda: ([], []))
     real = [planting.real_scan(name) for name in files.REAL_SCANS] * 4
     for column, scans in enumerate((real, sound_scans(count))):

@@ -36,7 +36,7 @@ def opened(folder, scan, signal=None, **options):
 
 def mk_of(dataset, estimator="wls"):
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", dk.InputWarning)
+        warnings.simplefilter("ignore", UserWarning)
         return dk.derive_maps(dk.fit(dataset, estimator), "mk").mk.compute(scheduler="sync").values
 
 

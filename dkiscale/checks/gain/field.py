@@ -15,7 +15,9 @@ _VOXELS_FOR_A_TERM = 20
 def _terms(places: Array, centre: Array, radius: Array, powers: Array) -> list[Array]:
     """A field keeps its last value beyond the voxels that it was fitted to."""
     scaled = np.clip((places - centre[:, None]) / radius[:, None], -1, 1)
-    raised = list(itertools.accumulate([np.ones_like(scaled), *[scaled] * powers.max()], np.multiply))
+    raised = list(
+        itertools.accumulate([np.ones_like(scaled), *[scaled] * powers.max()], np.multiply)
+    )
     return [raised[i][0] * raised[j][1] * raised[k][2] for i, j, k in powers]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from dkiscale.base.types import Array
 from dkiscale.math.scheme import Scheme
 
-LEAST_VOXELS = 8
+LEAST_VOXELS, _VOXELS_FOR_MOTION = 8, 200
 # Fluid pulsates, and follows the time between excitations, so the fastest voxels are left out.
 _SOLID_PERCENT = 70
 # So are those under this share of the typical, as in the scalp and at edges, which show motion first.
@@ -71,7 +71,10 @@ def solid_voxels(tissue: Array, scheme: Scheme) -> Array:
     fall = attenuations(tissue, scheme)
     if not (known := np.isfinite(fall)).any():
         return known
-    solid, level = fall <= np.percentile(fall[known], _SOLID_PERCENT), tissue[scheme.shells == 0].mean(0)
+    solid, level = (
+        fall <= np.percentile(fall[known], _SOLID_PERCENT),
+        tissue[scheme.shells == 0].mean(0),
+    )
     return np.asarray(solid & (level > _DIM * np.median(level[solid])))
 
 
@@ -84,18 +87,35 @@ def log_ratios(baselines: Array) -> tuple[Array, Array]:
     return levels, logs - np.median(logs, axis=0)
 
 
-def _baseline_levels(baselines: Array) -> tuple[Array, float]:
-    """Levels that neither a lost slice nor movement at the edges disturbs, and their error."""
-    levels, rest = log_ratios(baselines)
-    spread = float(np.median(deviation(np.diff(rest, axis=0), axis=1))) / math.sqrt(2)
-    near = abs(rest) <= 3 * spread
-    levels = levels + (rest * near).sum(axis=1) / np.maximum(near.sum(axis=1), 1)
-    return levels, 1.2 * spread / math.sqrt(rest.shape[1])
+def motion_terms(around: Array) -> Array:
+    """(voxel, term): how the logarithm of each voxel changes as the image moves or blurs.
+
+    `around` is (7, voxel): the mean baseline at each voxel, and on both sides along each axis.
+    The first term is constant.
+    """
+    centre, *sides = np.log(np.maximum(around, 0.05 * abs(around[0]) + 1e-300))
+    lower, upper = np.array(sides[::2]), np.array(sides[1::2])
+    return np.asarray(
+        np.vstack([np.ones_like(centre), upper - lower, upper + lower - 2 * centre]).T
+    )
 
 
-def baseline_group(solid: Array, scheme: Scheme, volumes: Array) -> Group:
+def _baseline_levels(baselines: Array, around: Array) -> tuple[Array, float]:
+    """Levels that neither a lost slice nor a little movement disturbs, and their error."""
+    levels, logs = log_ratios(baselines)
+    terms = motion_terms(around)[:, : None if logs.shape[1] >= _VOXELS_FOR_MOTION else 1]
+    solver, fitted = np.linalg.pinv(terms, 1e-3), np.zeros(logs.shape)
+    for _ in range(3):
+        rest = logs - fitted
+        spread = float(np.median(deviation(np.diff(rest, axis=0), axis=1))) / math.sqrt(2)
+        sizes = (fitted + rest * (abs(rest) <= 3 * spread)) @ solver.T
+        fitted = sizes @ terms.T
+    return levels + sizes[:, 0], 1.1 * spread * float(np.linalg.norm(solver[0]))
+
+
+def baseline_group(solid: Array, around: Array, scheme: Scheme, volumes: Array) -> Group:
     """Of two or more baselines."""
-    levels, error = _baseline_levels(solid[volumes])
+    levels, error = _baseline_levels(solid[volumes], around)
     lost = np.zeros(len(volumes))
     if not scheme.baselines.all() and np.ptp(scheme.bvals[volumes]):
         first = scheme.shells == scheme.shells[~scheme.baselines].min()
@@ -110,20 +130,20 @@ def orthonormal(columns: Array) -> Array:
     return np.asarray(vectors[:, sizes > 1e-6 * sizes[0]])
 
 
-def products(directions: Array, order: int) -> Array:
+def _products(directions: Array, order: int) -> Array:
     axes = list(itertools.combinations_with_replacement(range(3), order))
     return np.asarray(directions[:, axes].prod(axis=2))
 
 
-def _diffusion_terms(scheme: Scheme, volumes: Array) -> tuple[Array, Array]:
+def diffusion_terms(scheme: Scheme, volumes: Array) -> tuple[Array, Array]:
     """A level for each shell with an ellipsoid that grows smoothly with b; and finer terms."""
     shells, directions = scheme.shells[volumes], scheme.directions[volumes]
     b = scheme.bvals[volumes, None] / scheme.bvals[volumes].max()
-    ellipsoid = products(directions, 2)
+    ellipsoid = _products(directions, 2)
     columns = [shells[:, None] == np.unique(shells), b * ellipsoid]
     columns += [b] * bool(np.ptp(b) > 0.002)
     columns += [b**2, b**2 * ellipsoid] * bool(np.ptp(b) > 0.2)
-    return np.hstack(columns), b**2 * products(directions, 4)
+    return np.hstack(columns), b**2 * _products(directions, 4)
 
 
 def _residuals(columns: Array, levels: Array) -> tuple[Array, Array]:
@@ -134,7 +154,7 @@ def _residuals(columns: Array, levels: Array) -> tuple[Array, Array]:
 
 def _weighted_group(levels: Array, scheme: Scheme, volumes: Array) -> Group | None:
     """Without its spoilt volumes. None if too few are left to show their own scatter."""
-    coarse, fine = _diffusion_terms(scheme, volumes)
+    coarse, fine = diffusion_terms(scheme, volumes)
     time = volumes[:, None] / len(levels)
     kept, levels = np.ones(len(volumes), bool), levels[volumes]
     for _ in range(len(volumes) // 5 + 1):

@@ -1,7 +1,4 @@
-"""Steps and drift in the scanner's gain: the fewest that explain the volumes' levels.
-
-Drift is described by Vos et al. 2017, Magnetic Resonance in Medicine 77:285.
-"""
+"""Steps and drift in the scanner's gain: the fewest that explain the volumes' levels."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -28,7 +25,7 @@ _UNSPANNED_DRIFT, _SPANNED = 40, 0.25
 _PRIOR_VOLUMES = 8
 # As logarithms: less than the first is left alone; a baseline is odd beyond the second.
 _LEAST_CHANGE, ODD_CHANGE = 0.01, 0.025
-_CLEARLY, _MOST_ERROR = 9, 0.01
+_CLEARLY, _MOST_ERROR, _ODD_ERRORS = 9, 0.01, 3.5
 _MOST_OFFERED, _MOST_TERMS, _LOOK_AHEAD = 200, 24, 2
 
 
@@ -79,7 +76,9 @@ def _offered(scheme: Scheme, series: Array, baselines: Array) -> Iterator[Term]:
         return
     for volume in _thinned(baselines[1:]):  # A series starts with a baseline, as a rule.
         if volume not in files:
-            yield Term("step", volume, _STEP if weighted[0] < volume < weighted[-1] else _OUTER_STEP)
+            yield Term(
+                "step", volume, _STEP if weighted[0] < volume < weighted[-1] else _OUTER_STEP
+            )
     for volume in _thinned(weighted[(weighted > baselines[0]) & (weighted < baselines[-1])]):
         if volume not in files:
             yield Term("step", volume, _MID_SHELL)
@@ -193,8 +192,9 @@ def _baselines_disagree(search: _Search, fit: _Fit, group: Group) -> bool:
 
 
 def _odd_terms(search: _Search, fit: _Fit) -> dict[int, float]:
-    sizes = zip(fit.chosen, fit.sizes, strict=True)
-    return {n: x for n, x in sizes if search.terms[n].kind == "odd" and abs(x) > ODD_CHANGE}
+    clear = abs(fit.sizes) > np.maximum(ODD_CHANGE, _ODD_ERRORS * fit.errors)
+    sizes = zip(np.compress(clear, fit.chosen).tolist(), fit.sizes[clear], strict=True)
+    return {term: size for term, size in sizes if search.terms[term].kind == "odd"}
 
 
 def _as_steps(search: _Search, fit: _Fit) -> tuple[_Fit, dict[int, int]]:
@@ -219,14 +219,18 @@ def _described(search: _Search, fit: _Fit, baselines: Array) -> Gain:
     return Gain(factors.round(6), search.sizes(fit, "step"), drift, odd, unclear)
 
 
-def estimate_gain(tissue: Array, scheme: Scheme, series: Array) -> Gain:
-    """`tissue` is (volume, voxel) and finite. `series` numbers each volume's file."""
+def estimate_gain(tissue: Array, around: Array, scheme: Scheme, series: Array) -> Gain:
+    """`tissue` is (volume, voxel) and finite. `series` numbers each volume's file.
+
+    `around` is as for `motion_terms`.
+    """
     count, baselines = len(series), anchors(scheme, series)
-    solid = tissue[:, solid_voxels(tissue, scheme)]
+    voxels = solid_voxels(tissue, scheme)
+    solid, around = tissue[:, voxels], around[:, voxels]
     terms = list(_offered(scheme, series, baselines))
     if solid.shape[1] < LEAST_VOXELS or not terms:
         return no_gain(count)
-    first = [baseline_group(solid, scheme, baselines)] if len(baselines) > 1 else []
+    first = [baseline_group(solid, around, scheme, baselines)] if len(baselines) > 1 else []
     groups = first + weighted_groups(solid, scheme)
     if not groups:
         return no_gain(count)

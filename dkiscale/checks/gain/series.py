@@ -16,6 +16,7 @@ from dkiscale.checks.gain.levels import (
     attenuations,
     deviation,
     log_ratios,
+    motion_terms,
     orthonormal,
     solid_voxels,
 )
@@ -26,7 +27,7 @@ _FIELD, _CONTRAST, _SHIFT = 0.05, 0.10, 1.0
 # A difference between series is this many times the usual one from a baseline to the next.
 _UNUSUAL, _STANDARD_ERRORS = 2.0, 5
 # Of what motion does to the ratio, up to this share passes for a field all the same.
-_MOTION_LEFT = 0.2
+_MOTION_LEFT = 0.3
 _FLUID_FALL, _LEAST_FLUID = 1.6, 20
 _LEAST_LENGTH, _ALIKE = 10, 0.8
 
@@ -56,7 +57,9 @@ def _joints(scheme: Scheme, series: Array, baselines: Array, few: int) -> Iterat
         if files[place] != files[place - 1]:
             yield _Joint(int(np.argmax(series == files[place])), before, after)
             continue
-        earlier, later = (scheme.shells[side] for side in np.split(weighted, [sum(weighted < volume)]))
+        earlier, later = (
+            scheme.shells[side] for side in np.split(weighted, [sum(weighted < volume)])
+        )
         # One baseline may be spoilt, so it marks a series only where the shells change too.
         if len(earlier) and len(later):
             if place not in (1, len(baselines) - 1) or not np.isin(later, earlier).any():
@@ -66,7 +69,11 @@ def _joints(scheme: Scheme, series: Array, baselines: Array, few: int) -> Iterat
 
 
 def _differences(
-    distance: Distance, scheme: Scheme, series: Array, stands_out: Callable[[float, float], bool], few: int = 3
+    distance: Distance,
+    scheme: Scheme,
+    series: Array,
+    stands_out: Callable[[float, float], bool],
+    few: int = 3,
 ) -> list[Difference]:
     """`stands_out` judges a difference beside the usual one within a series."""
     baselines, distance, found = anchors(scheme, series), cache(distance), []
@@ -85,27 +92,17 @@ def _differences(
     return found
 
 
-def _motion_terms(around: Array) -> Array:
-    """(voxel, term): how the logarithm of each voxel changes as the image moves or blurs."""
-    centre, *sides = np.log(np.maximum(around, 0.05 * around[0]))
-    lower, upper = np.array(sides[::2]), np.array(sides[1::2])
-    return np.asarray(np.vstack([np.ones_like(centre), upper - lower, upper + lower - 2 * centre]).T)
-
-
 def field_differences(
     tissue: Array, places: Array, around: Array, scheme: Scheme, series: Array
 ) -> list[Difference]:
-    """Where the baselines' ratio varies smoothly. The size is its range, as a logarithm.
-
-    `around` is (7, voxel): the mean baseline at each voxel, and on both sides along each axis.
-    """
-    solid, baselines = solid_voxels(tissue, scheme) & (around[0] > 0), anchors(scheme, series)
+    """Where the baselines' ratio varies smoothly. The size is its range, as a logarithm."""
+    solid, baselines = solid_voxels(tissue, scheme), anchors(scheme, series)
     if solid.sum() < LEAST_VOXELS or len(baselines) < 2:
         return []
     logs, smooth = log_ratios(tissue[baselines][:, solid])[1], smooth_basis(places[:, solid], 3)
     if not (terms := smooth.shape[1] - 1):
         return []
-    motion = orthonormal(_motion_terms(around[:, solid]))
+    motion = orthonormal(motion_terms(around[:, solid]))
     # What motion cannot explain of each smooth term, and the way back to the terms themselves.
     own, back = np.linalg.qr(smooth[:, 1:] - motion @ (motion.T @ smooth[:, 1:]))
     fields, basis = smooth[:, 1:] @ np.linalg.pinv(back, 0.01), np.hstack([own, motion])
@@ -126,7 +123,9 @@ def field_differences(
         clear = power > noise * (1 + 2 * _STANDARD_ERRORS * math.sqrt(2 / terms))
         return max(span * math.sqrt(1 - noise / power) - _MOTION_LEFT * moved, 0.0), clear
 
-    return _differences(distance, scheme, series, lambda d, usual: d > max(_FIELD, _UNUSUAL * usual))
+    return _differences(
+        distance, scheme, series, lambda d, usual: d > max(_FIELD, _UNUSUAL * usual)
+    )
 
 
 def contrast_differences(tissue: Array, scheme: Scheme, series: Array) -> list[Difference]:
@@ -135,7 +134,7 @@ def contrast_differences(tissue: Array, scheme: Scheme, series: Array) -> list[D
     if solid.sum() < LEAST_VOXELS or len(baselines) < 2:
         return []
     fall = attenuations(tissue, scheme)
-    fluid = (fall > _FLUID_FALL * np.median(fall[solid]))
+    fluid = fall > _FLUID_FALL * np.median(fall[solid])
     solid &= ~fluid
     if fluid.sum() < _LEAST_FLUID:
         return []
@@ -172,7 +171,7 @@ def _shift(one: Array, other: Array) -> float:
     best = int(matches.argmax())
     # Few points match well by chance.
     alike = max(_ALIKE, math.tanh(_STANDARD_ERRORS / math.sqrt(len(one) - abs(best - reach))))
-    if matches[best] < alike or 1 - matches[best] > (1 - matches[reach]) / 2 and best != reach:
+    if matches[best] < alike or (1 - matches[best] > (1 - matches[reach]) / 2 and best != reach):
         return 0.0
     if not 0 < best < 2 * reach:
         return float(reach)
@@ -180,7 +179,9 @@ def _shift(one: Array, other: Array) -> float:
     return float(best - reach + (right - left) / (2 * (2 * middle - left - right) or 1))
 
 
-def shift_differences(profiles: list[dict[int, Array]], scheme: Scheme, series: Array) -> list[Difference]:
+def shift_differences(
+    profiles: list[dict[int, Array]], scheme: Scheme, series: Array
+) -> list[Difference]:
     """Where the baselines jump, in voxels. `profiles` has their sums across each axis."""
     baselines = anchors(scheme, series)
 

@@ -226,7 +226,7 @@ def judge_series(scan: Evidence, correct: bool, rescale: bool, findings: Finding
     if not scan.tissue.size:
         return Mending(ones, [], [], [])
     _check_files(scan, rescale, findings)
-    gain = estimate_gain(scan.tissue, scan.scheme, scan.series)
+    gain = estimate_gain(scan.tissue, scan.around, scan.scheme, scan.series)
     parts = _parts(scan.series, _starts(gain))
     uneven = _refuse_unlike(scan.divided(gain.factors), parts, findings)
     if rescale and (parts := _parts(parts, [*uneven])).any():
@@ -234,7 +234,7 @@ def judge_series(scan: Evidence, correct: bool, rescale: bool, findings: Finding
         factors = [1.0, *(float(1 / np.median(field.at(scan.places))) for field, _ in fields)]
         notice(f"Multiplying the series by fields near {', '.join(f'{f:.4g}' for f in factors)}.")
         scan = scan.matched(fields)
-        gain = estimate_gain(scan.tissue, scan.scheme, parts)
+        gain = estimate_gain(scan.tissue, scan.around, scan.scheme, parts)
     else:
         for volume, size in uneven.items():
             _refuse_field(scan, volume, size, findings)

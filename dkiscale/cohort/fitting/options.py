@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from dkiscale.base.progress import notice
 from dkiscale.cohort.discover.scans import Cohort
 from dkiscale.cohort.fitting.task import FitTask, differing
 from dkiscale.cohort.ledger.records import Record
@@ -39,6 +40,8 @@ def merged(before: Remembered, given: Options, cohort: Cohort, overwrite: bool) 
     held = {**_of_first_release(before, cohort), **before.options}
     held = {option.name: held[option.name] for option in declared if option.name in held}
     maps = held.pop("maps", [])
+    if before.options and held.setdefault("gain", "off") == "off" and "gain" not in given.given:
+        notice("This cohort keeps --gain off. To correct it, give --gain auto --overwrite.")
     options = Options(declared, held).replace(**given.given)
     # What belonged to a method or an integrator that is now replaced goes with it.
     used = [ESTIMATORS[options.estimator], *(DENOISERS[name] for name in options.denoise or ())]
@@ -86,6 +89,8 @@ class Differences:
         settings, options = self._task.settings, self._task.deciding
         held = {name: value for name, value in record.options.items() if name != "mask"}
         found = {name: (held.get(name), options.get(name)) for name in differing(held, options)}
+        if "gain" in found:
+            found["gain"] = held.get("gain", "off"), settings.gain
         for name in self._files:
             had = record.inputs.get(name)
             if (had and had.seen.checksum) != self._checksums.get(name):

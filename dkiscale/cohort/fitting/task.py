@@ -74,7 +74,10 @@ class FitTask(StoredTask):
 
     @cached_property
     def deciding(self) -> dict[str, Any]:
-        return {**self.recipe.deciding(), **self.settings.only(READING).chosen()}
+        reading = self.settings.only(READING).chosen()
+        if reading["gain"] == "off":  # As in the first release, whose records do not say so.
+            del reading["gain"]
+        return {**self.recipe.deciding(), **reading}
 
     def __getstate__(self) -> dict[str, Any]:
         return {

@@ -5,6 +5,7 @@ rest, each chunk is kept as its own (voxel, volume) Zarr array,
 and is spread out again when read.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,8 @@ from dkiscale.io.store.arrays import StoredArray, read_chunk
 from dkiscale.io.store.format import Checksums
 
 ONLY_CHUNK = (0, 0)
+# Changes (volume, voxel) values, given which voxels they are of which region.
+Change = Callable[[Array, Array, tuple[slice, ...]], Array]
 
 
 def masked_array(signal: StoredArray, index: tuple[int, ...], voxels: int) -> StoredArray:
@@ -31,25 +34,32 @@ class _Reader:
     folder: OnDisk
     signal: StoredArray
     checksums: Checksums
+    change: Change
 
     def __call__(self, mask: Array, block_id: tuple[int, ...]) -> Array:
         voxels = np.flatnonzero(mask.T)
         array = masked_array(self.signal, block_id, len(voxels))
         values = read_chunk(self.folder, array, ONLY_CHUNK, self.checksums[block_id])
-        return scatter(values.T, voxels, mask.shape[:3], values.dtype)
+        values = self.change(values.T, voxels, self.signal.region(block_id))
+        return scatter(values, voxels, mask.shape[:3], values.dtype)
 
     def __dask_tokenize__(self) -> Any:
         return str(self.folder), str(self.checksums)
 
 
 def lazy_masked(
-    folder: OnDisk, signal: StoredArray, checksums: Checksums, mask: da.Array
+    folder: OnDisk,
+    signal: StoredArray,
+    checksums: Checksums,
+    mask: da.Array,
+    change: Change,
+    volumes: int,
 ) -> da.Array:
-    """The signal, with NaN outside the mask."""
+    """The signal, with NaN outside the mask, after a change that leaves it so many volumes."""
     return da.map_blocks(
-        _Reader(folder, signal, checksums),
+        _Reader(folder, signal, checksums, change),
         mask[..., None],
-        chunks=(*mask.chunks, signal.shape[3:]),
+        chunks=(*mask.chunks, (volumes,)),
         meta=np.empty((0,) * 4, signal.dtype),
         token="read-dwi",
     )

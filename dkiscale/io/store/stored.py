@@ -92,6 +92,12 @@ class StoredScan:
         return Scheme(self.read("bval"), np.stack([self.read(f"g{a}") for a in "xyz"], axis=1))
 
     @cached_property
+    def gain(self) -> Array | None:
+        """What each volume was divided by, if steps and drift were looked for."""
+        sought = self.attrs.get("options", {}).get("gain") == "auto"
+        return self.read("gain") if sought and "gain" in self and self.arrays["gain"].dims else None
+
+    @cached_property
     def left_out(self) -> list[int]:
         """The input's volumes that were not fitted."""
         return _left_out(self.attrs)
