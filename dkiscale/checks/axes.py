@@ -1,7 +1,7 @@
 """Whether the gradient table's axes are the image's, which only outputs with a direction show."""
 
 import zlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask
 import numpy as np
@@ -78,9 +78,9 @@ def _mark(dataset: xr.Dataset) -> int:
 
 
 def with_axes_judged(
-    scan: xr.Dataset, signal: Any, sample: Sample, mask: Array | None, table: TableAxes | None
+    scan: xr.Dataset, sample: Sample, mask: Array | None, table: TableAxes | None
 ) -> xr.Dataset:
-    """The scan, with a warning if its axes are wrong. Part of a lazy `signal` is read now.
+    """The scan, with a warning if its axes are wrong. Part of its signal is read now.
 
     `table` is None unless the scan was read from NIfTI just now.
     """
@@ -89,6 +89,7 @@ def with_axes_judged(
         return judged
     box, baselines = central_box(grid.shape, mask), sample.reference[:_MOST_BASELINES]
     volumes = np.union1d(baselines, solver.volumes)
+    signal = scan["dwi"].transpose(*SPACE, "volume").data
     (values,) = dask.compute(signal[box][..., volumes], scheduler=dask.get)
     tissue = sample.tissue_threshold < finite_mean(values.T[np.isin(volumes, baselines)]).T
     tissue &= True if mask is None else mask[box]

@@ -1,10 +1,11 @@
 """Refusing an image that is no magnitude image, or whose signal contradicts its table."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkiscale.base.errors import Findings
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.checks.sample import Sample, finite_mean
 from dkiscale.checks.table.directions import ignoring, patterns_of, unrelated
@@ -13,10 +14,10 @@ from dkiscale.checks.table.levels import (
     in_other_shells,
     levels_of,
     rising_shells,
+    unexplained,
     unweighted,
 )
 from dkiscale.checks.table.magnitude import are_float_bits, is_phase
-from dkiscale.io.nifti.header import NiftiImage
 from dkiscale.io.nifti.voxels import FLOATS_REMEDY
 from dkiscale.math.scheme import Scheme
 
@@ -25,31 +26,31 @@ _MOST_RUNS = 12
 _OWN_TABLE = "Check that the table is this scan's own, and in the order of its volumes."
 
 
-def check_magnitude(sample: Sample, source: str, findings: Findings) -> None:
-    with np.errstate(all="ignore"):
-        if is_phase(
-            sample.values[:, :: 1 + sample.values.size // _MOST_VALUES], sample.scheme.bvals
-        ):
-            cause = "its values fill a range whatever b is, as those of a phase image do."
-            findings.add("phase-image", source, cause, "Give the magnitude image.")
+class SeriesFile(NamedTuple):
+    """Its values are `slope` times the stored numbers, plus `intercept`."""
+
+    name: str
+    slope: float = 1.0
+    intercept: float = 0.0
+    dtype: np.dtype[Any] = np.dtype(np.float32)
 
 
 def check_images(
-    sample: Sample, images: Sequence[NiftiImage], series: Array, findings: Findings
+    sample: Sample, series: Array, files: Sequence[SeriesFile], findings: Findings
 ) -> None:
-    """`series` numbers each volume's own image."""
-    for number in np.unique(series):
-        image, own = images[number], series == number
-        if image.dtype.kind in "iu" and image.dtype.itemsize >= 4:
-            stored = (sample.values[own].astype(np.float64) - image.intercept) / image.slope
-            if are_float_bits(stored, image.dtype):
-                cause = f"the header says {image.dtype.name}, but it holds the bits of floats."
-                findings.add("floats-as-integers", image.path, cause, FLOATS_REMEDY)
+    """`series` numbers each volume's own file."""
+    if sample.blank.all():
+        source, remedy = " + ".join(file.name for file in files), "Convert or copy the scan again."
+        raise InputError("no-signal", source, "every value is zero or NaN.", remedy)
+    values = sample.values[:, :: 1 + sample.values.size // _MOST_VALUES].astype(np.float64)
     for number in () if findings.of("refusal") else np.unique(series):
-        own = series == number
-        scheme = Scheme(sample.scheme.bvals[own], sample.scheme.directions[own])
-        part = Sample(sample.values[own], scheme, sample.blank[own])
-        check_magnitude(part, str(images[number].path), findings)
+        (name, slope, intercept, dtype), own = files[number], series == number
+        if are_float_bits((values[own] - intercept) / slope, dtype):
+            cause = f"the header says {dtype.name}, but the values are the bits of floats."
+            findings.add("floats-as-integers", name, cause, FLOATS_REMEDY)
+        elif is_phase(values[own], sample.scheme.bvals[own]):
+            cause = "its values fill one range whatever b is, as those of a phase image do."
+            findings.add("phase-image", name, cause, "Give the magnitude image.")
 
 
 def tissue_values(sample: Sample) -> Array | None:
@@ -94,7 +95,9 @@ def _against_b_values(tissue: Array, scheme: Scheme, numbers: Array) -> tuple[st
             f"{_named(numbers[lower])} (counting from 0)."
         )
         return cause, _OWN_TABLE
-    misplaced, baselines = in_other_shells(levels, scheme), unweighted(tissue, levels, scheme)
+    left = unexplained(levels, scheme)
+    misplaced = in_other_shells(levels, left, scheme)
+    baselines = unweighted(tissue, levels, left, scheme)
     if misplaced.sum() <= few(len(levels)) and not baselines.any():
         return None
     wrong = numbers[misplaced | baselines]
@@ -118,12 +121,13 @@ def _against_directions(tissue: Array, scheme: Scheme, numbers: Array) -> tuple[
     return cause, f"{_OWN_TABLE} If series were joined, check that their vectors share one frame."
 
 
-def check_table(sample: Sample, numbers: Array, source: str, findings: Findings) -> None:
+def check_table(sample: Sample, numbers: Array, source: str) -> Findings:
     """`numbers` are the volumes' own, from before any was left out."""
-    with np.errstate(all="ignore"):
-        if (tissue := tissue_values(sample)) is None:
-            return
-        if found := _against_b_values(tissue, sample.scheme, numbers):
-            findings.add("signal-contradicts-table", source, *found)
-        elif found := _against_directions(tissue, sample.scheme, numbers):
-            findings.add("signal-ignores-directions", source, *found)
+    findings = Findings()
+    if (tissue := tissue_values(sample)) is None:
+        return findings
+    if found := _against_b_values(tissue, sample.scheme, numbers):
+        findings.add("signal-contradicts-table", source, *found)
+    elif found := _against_directions(tissue, sample.scheme, numbers):
+        findings.add("signal-ignores-directions", source, *found)
+    return findings

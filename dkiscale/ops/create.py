@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.checks.accepting import Codes, accepting
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
-from dkiscale.checks.examination import examined
-from dkiscale.checks.sifting import gives_cause, sifted
+from dkiscale.checks.sifting import examined, gives_cause, sifted
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import checked_scheme
@@ -25,11 +24,12 @@ from dkiscale.dataset.named_axes import (
     last_axis,
     spatial_axes,
 )
-from dkiscale.dataset.provenance import new_record
+from dkiscale.dataset.provenance import new_record, record
 from dkiscale.dataset.variables import COMPONENTS, VARIABLES
 from dkiscale.math.scheme import Scheme
+from dkiscale.options.option import Options
 from dkiscale.options.parsers import check_choice
-from dkiscale.options.reading import B_UNITS, LENGTH_RULES
+from dkiscale.options.reading import B_UNITS, LENGTH_RULES, READING
 from dkiscale.options.resources import CHUNK_BYTES, chunk_bytes_of
 
 
@@ -155,6 +155,16 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)
 
 
+def _judged(scan: xr.Dataset, arrays: dict[str, Any], reading: Options) -> xr.Dataset:
+    dwi, mask = arrays["dwi"], arrays["mask"]
+    mask = mask.reshape(scan["mask"].shape) if isinstance(mask, np.ndarray) else None
+    signal = dwi.reshape(scan["dwi"].shape) if isinstance(dwi, np.ndarray) else None
+    if reading.gain == "auto" and (signal is not None or reading.given):
+        return examined(scan, "`dwi`", np.arange(scan.sizes["volume"]), reading, signal, mask)
+    scan = record(scan, **reading.given)
+    return sifted(scan, "`dwi`", signal=signal) if signal is not None or gives_cause(scan) else scan
+
+
 def create_dataset(
     dwi: ArrayLike | None = None,
     bval: ArrayLike | None = None,
@@ -167,8 +177,9 @@ def create_dataset(
     affine: ArrayLike | None = None,
     b_units: str | None = None,
     vector_length: str | None = None,
-    chunk_size: int | str = CHUNK_BYTES,
+    gain: str | None = None,
     accept: Codes = None,
+    chunk_size: int | str = CHUNK_BYTES,
 ) -> xr.Dataset:
     """Make a lazy Dataset from NumPy, Dask or xarray arrays of signal or tensors.
 
@@ -176,8 +187,8 @@ def create_dataset(
     float64 results, and any other type float32. A DataArray is read by the names of its
     dimensions, and one of ours brings its affine and gradient table with it.
 
-    Volumes and their table are judged by the signal, as in `open_dwi`. A lazy `dwi` is not read
-    for that, except to settle what a weighted volume with no direction is.
+    Volumes are judged by their signal, as in `open_dwi`. A lazy `dwi` is read for that only if
+    a weighted volume lacks a direction.
 
     Args:
         dwi: (..., volume) signal.
@@ -191,8 +202,10 @@ def create_dataset(
         affine: Voxel indices to world millimetres. By default a DataArray's, or the identity.
         b_units: As in `open_dwi`.
         vector_length: As in `open_dwi`.
-        chunk_size: The most bytes in a chunk, as a number or as text such as "20MB".
+        gain: "auto" reads `dwi` now, to correct and check it as `open_dwi` does. "off" takes it as
+            it is. By default an array in memory gets the first, and a lazy one is not read.
         accept: As in `open_dwi`.
+        chunk_size: The most bytes in a chunk, as a number or as text such as "20MB".
     """
     given = {
         "dwi": dwi,
@@ -253,7 +266,4 @@ def create_dataset(
         )
     made = build_dataset(grid, images, scheme, new_record(findings=findings))
     made = accepting(made, accept)
-    if isinstance(signal := arrays.get("dwi"), np.ndarray):
-        in_mask = arrays["mask"].reshape(shape) if isinstance(arrays["mask"], np.ndarray) else None
-        return examined(made, "`dwi`", in_mask, signal=signal.reshape(*shape, -1))
-    return sifted(made, "`dwi`") if dwi is not None and gives_cause(made) else made
+    return made if dwi is None else _judged(made, arrays, Options(READING, {"gain": gain}))

@@ -12,7 +12,7 @@ from dkiscale.base.errors import Findings
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
 from dkiscale.checks.accepting import Codes, accepting
-from dkiscale.checks.examination import require_kurtosis
+from dkiscale.checks.tissue import require_kurtosis
 from dkiscale.dataset.bridge import (
     add_images,
     aligned_arrays,

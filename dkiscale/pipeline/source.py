@@ -13,9 +13,9 @@ from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.checks.accepting import accepting
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
-from dkiscale.checks.examination import examined
 from dkiscale.checks.foreground import automatic_mask
 from dkiscale.checks.sample import sample_of
+from dkiscale.checks.sifting import examined
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import presumed
 from dkiscale.dataset.grid import Grid, grid_of
@@ -34,6 +34,8 @@ from dkiscale.math.scheme import Scheme
 from dkiscale.ops.open_scan import check_scan, open_in_scratch
 from dkiscale.options.option import Options
 from dkiscale.options.reading import AUTO_MASK, VOLUMES
+
+_FOR_A_STORE = ("exclude", "max_b", "gain", "accept")
 
 
 class Source(ABC):
@@ -84,7 +86,7 @@ def _with_mask(scan: xr.Dataset, mask: Array) -> xr.Dataset:
 
 def _refuse_table_options(files: ScanFiles) -> None:
     given = [role for role in ("bval", "bvec", "grad") if any(files.named[role])]
-    given += [name for name in files.reading.chosen() if name not in ("exclude", "max_b", "accept")]
+    given += [name for name in files.reading.chosen() if name not in _FOR_A_STORE]
     if given:
         options = " and ".join(f"--{name.replace('_', '-')}" for name in given)
         raise InputError(
@@ -93,6 +95,19 @@ def _refuse_table_options(files: ScanFiles) -> None:
             "a store has its own gradient table.",
             f"Leave out {options}, or start from the NIfTI files.",
         )
+
+
+def _needs_examining(scan: xr.Dataset, files: ScanFiles) -> bool:
+    """A store keeps the --gain that it was made with, unless another is asked for."""
+    made, asked = scan.attrs.get("options", {}).get("gain"), files.reading.given.get("gain")
+    if asked == "off" and "gain" in scan.coords and (scan["gain"] != 1).any():
+        raise InputError(
+            "gain-already-corrected",
+            files.images[0],
+            "its signal has been corrected for the scanner's gain already.",
+            "Leave out --gain off, or start from the NIfTI files.",
+        )
+    return made is None or (made, asked) == ("off", "auto")
 
 
 class StoreSource(Source):
@@ -105,9 +120,9 @@ class StoreSource(Source):
         require(scan, ["dwi"], f"{self.name}: this", remedy)
         self.grid, self.stored_chunk = grid_of(scan), scan["dwi"].data.chunksize
         self.home, self.attrs = locate(self.name), scan.attrs
-        self.findings = Findings()
+        self.findings, self._unchecked = Findings(), _needs_examining(scan, files)
         self._kept = np.arange(scan.sizes["volume"])
-        scan = self._selected(accepting(scan, files.reading.accept), files.reading.only(VOLUMES))
+        scan = self._selected(accepting(scan, files.reading.accept), files.reading)
         self.scheme, self._auto_mask = presumed(scheme_of(scan)), files.auto_mask
         inputs = {"store": describe_file(self.home)}
         if files.mask:
@@ -117,7 +132,7 @@ class StoreSource(Source):
         self._scan = record(scan.assign_attrs(inputs=inputs), self.findings)
 
     def _selected(self, scan: xr.Dataset, reading: Options) -> xr.Dataset:
-        if not reading.chosen():
+        if not (reading := reading.only(VOLUMES)).chosen():
             return scan
         exclude = [int(volume) for volume in reading.exclude or ()]
         self._kept = kept_volumes(scheme_of(scan), exclude, reading.max_b, self.name)
@@ -127,8 +142,8 @@ class StoreSource(Source):
 
     def open(self, scratch: OnDisk, chunk_bytes: int, whole: bool = True) -> xr.Dataset:
         scan = self._scan
-        if TISSUE not in scan.attrs:
-            scan = examined(scan, self.name, None, self._kept)
+        if self._unchecked:
+            scan = examined(scan, self.name, self._kept, self.files.reading)
         if self._auto_mask:
             signal = scan["dwi"].data
             mask = automatic_mask(signal, sample_of(signal, scheme_of(scan)), self.name)

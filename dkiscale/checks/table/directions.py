@@ -137,18 +137,20 @@ def sharing_of(patterns: Patterns, among: Array) -> Sharing | None:
     """None if these volumes are too few to tell."""
     chosen = np.flatnonzero(among)[:: 1 + among.sum() // _MOST_VOLUMES]
     values, terms = patterns.values[chosen], patterns.terms[chosen]
-    spare = len(chosen) - len(np.unique(patterns.shells[chosen])) - _TERMS
-    if spare < _TERMS:
+    if len(chosen) < len(np.unique(patterns.shells[chosen])) + 2 * _TERMS:
         return None
     # Found in some voxels and measured in the others, so that noise explains none of itself.
-    found, values = values[:, ::2], values[:, 1::2]
-    free = np.linalg.eigh(found @ found.T)[1][:, -_TERMS:]
+    found, shared = (half @ half.T / half.shape[1] for half in (values[:, ::2], values[:, 1::2]))
+    total = np.trace(shared)
+    for products in (found, shared):  # What is a volume's own is not shared, however strong.
+        np.fill_diagonal(products, 0)
+    free = np.linalg.eigh(found)[1][:, -_TERMS:]
     tabled = np.linalg.svd(terms, full_matrices=False)[0][:, :_TERMS]
-    by_free, by_table = (((basis.T @ values) ** 2).mean(axis=1) for basis in (free, tabled))
-    noise = max(((values**2).mean(axis=1).sum() - by_free.sum()) / spare, 0)
-    powers = np.sort(np.maximum(by_free - noise, 1e-12))[::-1]
+    by_free, by_table = (np.einsum("vp,vp->p", basis, shared @ basis) for basis in (free, tabled))
+    powers = np.sort(np.maximum(by_free, 1e-12))[::-1]
+    noise = max(total - powers.sum(), 0) / len(chosen)
     return Sharing(
-        explained=(by_table - noise).sum() / powers.sum(),
+        explained=by_table.sum() / powers.sum(),
         fourth=powers[3],
         least_fourth=max(
             _FOURTH_OF_FIRST * powers[0],

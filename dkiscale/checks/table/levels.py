@@ -39,30 +39,31 @@ def _shell_levels(levels: Array, scheme: Scheme) -> Array:
     )
 
 
-def _unexplained(levels: Array, scheme: Scheme) -> Array:
+def unexplained(levels: Array, scheme: Scheme) -> Array:
     """Each level less its shell's and, where fibres lie one way as in a cord, its direction's."""
     plain = levels - _shell_levels(levels, scheme)[scheme.shells]
     weighted, b = ~scheme.baselines, scheme.bvals[:, None] / scheme.bvals.max()
-    columns = [
-        np.eye(scheme.shell_count)[scheme.shells],
-        b * monomials(scheme.directions, D_EXPONENTS),
-    ]
-    if weighted.sum() >= 3 * len(W_EXPONENTS):
-        columns.append(b**2 * monomials(scheme.directions, W_EXPONENTS))
+    quadratic = monomials(scheme.directions, D_EXPONENTS)
+    quartic = monomials(scheme.directions, W_EXPONENTS)
+    curving = quartic if weighted.sum() >= 3 * len(W_EXPONENTS) else quadratic
+    columns = [np.eye(scheme.shell_count)[scheme.shells], b * quadratic, b**2 * curving]
     design, weights = np.hstack(columns), np.ones(len(levels))
     for _ in range(8):
         solution, _, rank, _ = np.linalg.lstsq(design * weights[:, None], levels * weights)
         left = levels - design @ solution
         weights = 1 / np.sqrt(np.maximum(abs(left) / (_SAME_LEVEL / 2), 1))
-    if len(levels) < 2 * rank:  # Any levels could be explained.
+    if len(levels) < 1.5 * rank:  # Any levels could be explained.
         return left
     scatter, before = (np.percentile(abs(values[weighted]), 75) for values in (left, plain))
     return left if scatter < _LEFT_BY_DIRECTIONS * before else plain
 
 
-def in_other_shells(levels: Array, scheme: Scheme) -> Array:
-    """Which volumes are far from their own shell's brightness, and nearer to another's."""
-    left, typical = _unexplained(levels, scheme), _shell_levels(levels, scheme)
+def in_other_shells(levels: Array, left: Array, scheme: Scheme) -> Array:
+    """Which volumes are far from their own shell's brightness, and nearer to another's.
+
+    `left` is what `unexplained` gives.
+    """
+    typical = _shell_levels(levels, scheme)
     nearest = abs((typical[scheme.shells] + left)[:, None] - typical).argmin(axis=1)
     return np.asarray((abs(left) > _SAME_LEVEL) & (nearest != scheme.shells))
 
@@ -73,14 +74,14 @@ def _spread(image: Array, other: Array) -> float:
     return float(np.log(image[usable] / other[usable]).std()) if usable.sum() > 1 else math.inf
 
 
-def unweighted(tissue: Array, levels: Array, scheme: Scheme) -> Array:
+def unweighted(tissue: Array, levels: Array, left: Array, scheme: Scheme) -> Array:
     """Which weighted volumes have a baseline's brightness and contrast, as no accident gives."""
     found = np.zeros(len(levels), bool)
     if not scheme.baselines.any():
         return found
-    typical, top = _shell_levels(levels, scheme), levels[scheme.baselines].max()
+    top = levels[scheme.baselines].max()
     baseline = tissue[scheme.baselines & (levels > top - _SAME_LEVEL)].mean(axis=0)
-    bright = (abs(levels - top) < _SAME_LEVEL) & (levels > typical[scheme.shells] + 2 * _SAME_LEVEL)
+    bright = (abs(levels - top) < _SAME_LEVEL) & (left > 2 * _SAME_LEVEL)
     for volume in np.flatnonzero(bright & ~scheme.baselines):
         shell = np.median(tissue[scheme.shells == scheme.shells[volume]], axis=0)
         found[volume] = _spread(tissue[volume], baseline) < 0.5 * _spread(shell, baseline)

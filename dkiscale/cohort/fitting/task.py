@@ -25,7 +25,6 @@ from dkiscale.io.scan.files import ScanFiles, SeriesFiles
 from dkiscale.io.scan.sidecars import SLICE_KEY
 from dkiscale.io.store.reader import STORE_NAME, dataset_from
 from dkiscale.io.store.stored import StoredScan, open_stored
-from dkiscale.options.checks import ACCEPT
 from dkiscale.options.cohort import NIFTI, ZARR
 from dkiscale.options.denoisers import DENOISERS
 from dkiscale.options.estimators import ESTIMATORS
@@ -77,9 +76,11 @@ class FitTask(StoredTask):
 
     @cached_property
     def deciding(self) -> dict[str, Any]:
-        """To waive a check changes no result, so it outdates none, and is not remembered."""
-        reading = self.settings.only(option for option in READING if option is not ACCEPT)
-        return {**self.recipe.deciding(), **reading.chosen()}
+        reading = self.settings.only(READING).chosen()
+        reading.pop("accept", None)  # It changes no result, so outdates none. Nor is it remembered.
+        if reading["gain"] == "off":  # As in the first release, whose records do not say so.
+            del reading["gain"]
+        return {**self.recipe.deciding(), **reading}
 
     def __getstate__(self) -> dict[str, Any]:
         return {

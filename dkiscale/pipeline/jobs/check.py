@@ -11,8 +11,8 @@ import numpy as np
 from dkiscale.base.errors import Findings, InputWarning
 from dkiscale.base.words import format_size
 from dkiscale.checks.conditioning import POOR_CONDITION, condition_number
-from dkiscale.checks.examination import require_kurtosis
 from dkiscale.checks.protocol import HIGH_B, high_b_advice
+from dkiscale.checks.tissue import require_kurtosis
 from dkiscale.clusters.resources import allocate, memory_needed
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import name_volumes, presumed, presumed_baselines
