@@ -18,12 +18,12 @@ from dkiscale.dataset.bridge import map_chunks, take_image
 from dkiscale.dataset.halos import chunk_ranges
 
 # In a diffusion-weighted image tissue is evenly bright, and the scalp is dark.
-_WEIGHTED_SHARE, _FLUID_SHARE = 0.3, 0.3
+_WEIGHTED_SHARE, _FLUID_SHARE = 0.25, 0.3
 # The coil's gain is fitted to what is at least this share of the typical, once it is taken out.
 _COIL_SHARE, _COIL_VOXELS, _COIL_DEGREES = 0.55, 60, (1, 1, 1, 2, 2, 2)
 # A piece smaller than this share of the largest is a speck; a second kidney is not.
 _LEAST_PIECE = 0.2
-# Voxels at the surface are only partly tissue, so the mask takes in so many layers that have signal.
+# Voxels at the surface are only partly tissue, so up to this many layers are added.
 _RIM = 2
 
 
@@ -48,7 +48,7 @@ class _Background:
 
 
 def without_air(signal: da.Array, sample: Sample) -> dict[str, da.Array]:
-    """A lazy `mask` of the voxels that hold signal; and `fit_flags`, BACKGROUND where it is weak."""
+    """A lazy `mask` of the voxels with signal; and `fit_flags`, BACKGROUND where it is weak."""
     kernel = _Background(_air_test(sample), sample.reference, sample.tissue_threshold)
     boxes, types = (
         map_chunks(kernel, {"dwi": signal}, "air"),

@@ -112,9 +112,12 @@ class Bench:
         if self.scan.kind == "real" and self.scan.mask is None:
             return
         signal = planting.under_coil(self.scan, 4, int(self.rng.integers(3)))
+        brain = self.scan.tissue
+        if self.scan.kind == "ex vivo":  # Its ventricles give no signal.
+            brain = brain & (self.scan.signal[..., 0] > 0.4 * np.median(self.scan.signal[brain, 0]))
         for row, mask in (("no mask", None), ("--mask auto", "auto")):
             refused = isinstance(self.outcome(signal, mask=mask), set)
-            kept = 0 if refused else round(float(self.last.mask.values[self.scan.tissue].mean()), 4)
+            kept = 0 if refused else round(float(self.last.mask.values[brain].mean()), 4)
             yield f"Coil gain of 4 to 1, {row}: 99% kept", kept >= 0.99, kept
 
 

@@ -15,7 +15,7 @@ from dkiscale.math.scheme import Scheme
 LEAST_VOXELS, _VOXELS_FOR_MOTION = 8, 200
 # Fluid pulsates, and follows the time between excitations, so the fastest voxels are left out.
 _SOLID_PERCENT = 70
-# So are those under this share of the typical, as in the scalp and at edges, which show motion first.
+# So are those under this share of the typical, as in the scalp, which show motion first.
 _DIM = 0.5
 # Perfusion takes a tenth of a liver's signal by b = 50, so baselines must be closer than this.
 _SAME_B = 15.0
