@@ -22,9 +22,9 @@ _LEAST_CLEAN, _LEFT_OUT = 0.25, 0.1
 _ABOVE_NOISE, _LEAST_SLOPE = 4.0, 0.5
 # Of the patterns that volumes share, a sound table explains over the first share unless motion is
 # severe, and a shuffled one under the second.
-_EXPLAINED, _UNEXPLAINED = 0.6, 0.2
+_EXPLAINED, _UNEXPLAINED = 0.6, 0.12
 # Fibres of all directions give five patterns of like power, and motion gives three strong ones.
-_FOURTH_OF_FIRST, _FOURTH_OF_NOISE, _FOURTH_OF_SIGNAL = 0.25, 1.5, 0.03
+_FOURTH_OF_FIRST, _FOURTH_OF_NOISE, _FOURTH_OF_SIGNAL = 0.19, 1.2, 0.03
 
 
 class Patterns(NamedTuple):
@@ -127,7 +127,7 @@ def ignoring(patterns: Patterns, few: int) -> Array:
         wrong = _disagreeing(patterns, found)
         consistent = np.mean(found.slopes[trusted] > _LEAST_SLOPE) > 0.5
         if consistent and wrong.sum() > few and found.explained > most:
-            rest = sharing_of(patterns, trusted & ~wrong)
+            rest = sharing_of(patterns, ~wrong)
             if rest is None or rest.explained > _EXPLAINED:
                 named, most = wrong, found.explained
     return patterns.volumes[named]
