@@ -10,8 +10,8 @@ from dkiscale.math.scheme import Scheme
 # b = 4000. Lower b-values are left alone, since they suit the tissue beside any fluid.
 _MOST_ATTENUATION, _SUITABLE_ATTENUATION = 3.2, 2.5
 HIGH_B = 4500.0
-# A voxel's kurtosis is mostly noise if its standard deviation is as large as white matter's value.
-_MOSTLY_NOISE = 0.9
+# A voxel's kurtosis is mostly noise if its standard deviation is as large as grey matter's value.
+_MOSTLY_NOISE = 0.72
 # The protocol is not to blame for what goes wrong only below the first SNR. Close shells magnify
 # errors of gain and of b as they do noise, so they are judged at the second, however good the scan.
 _LEAST_SNR, _USUAL_SNR = 20.0, 25.0

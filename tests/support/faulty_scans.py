@@ -116,7 +116,7 @@ def _phase(scan, rng):
     count, moved = len(scan.bvals), np.sqrt(scan.bvals / scan.bvals.max())
     angles = places @ (rng.normal(0, 2, (3, 1)) + moved * rng.normal(0, 3, (3, count)))
     angles += moved * rng.uniform(-np.pi, np.pi, count)
-    noise = 0.05 * scan.signal.mean() * rng.standard_normal(scan.signal.shape)
+    noise = 0.05 * scan.signal.mean() * rng.standard_normal((*scan.signal.shape, 2)) @ [1, 1j]
     return np.angle(scan.signal * np.exp(1j * angles) + noise).astype(np.float32)
 
 

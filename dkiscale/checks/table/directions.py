@@ -22,7 +22,7 @@ _LEAST_CLEAN, _LEFT_OUT = 0.25, 0.1
 _ABOVE_NOISE, _LEAST_SLOPE = 4.0, 0.5
 # Of the patterns that volumes share, a sound table explains over the first share unless motion is
 # severe, and a shuffled one under the second.
-_EXPLAINED, _UNEXPLAINED = 0.6, 0.12
+_EXPLAINED, _UNEXPLAINED = 0.65, 0.12
 # Fibres of all directions give five patterns of like power, and motion gives three strong ones.
 _FOURTH_OF_FIRST, _FOURTH_OF_NOISE, _FOURTH_OF_SIGNAL = 0.19, 1.2, 0.03
 
@@ -108,6 +108,14 @@ def _disagreeing(patterns: Patterns, found: Slopes) -> Array:
     return wrong
 
 
+def _are_a_group(wrong: Array, shells: Array, few: int) -> bool:
+    """Whether they are many, or lie close in time or in a shell. Motion spoils scattered ones."""
+    window = np.ones(2 * few + 2)
+    orders = wrong, wrong[np.argsort(shells, kind="stable")]
+    close = max(np.convolve(order, window).max() for order in orders)
+    return bool(close > few or wrong.sum() > max(few, len(wrong) / 4))
+
+
 def ignoring(patterns: Patterns, few: int) -> Array:
     """The places in the scheme of volumes that lack their predicted pattern, if over a few do.
 
@@ -126,7 +134,7 @@ def ignoring(patterns: Patterns, few: int) -> Array:
         found = _slopes(patterns, trusted)
         wrong = _disagreeing(patterns, found)
         consistent = np.mean(found.slopes[trusted] > _LEAST_SLOPE) > 0.5
-        if consistent and wrong.sum() > few and found.explained > most:
+        if consistent and found.explained > most and _are_a_group(wrong, patterns.shells, few):
             rest = sharing_of(patterns, ~wrong)
             if rest is None or rest.explained > _EXPLAINED:
                 named, most = wrong, found.explained
