@@ -22,9 +22,6 @@ import numpy as np
 with atheris.instrument_imports(include=["dkiscale"]):
     from dkiscale.analysis.roi.lookup import read_names
     from dkiscale.base.errors import InputError, InputWarning
-    from dkiscale.options.reading import B_UNITS, LENGTH_RULES
-
-    pass
     from dkiscale.clusters.queue_file import read_queue_file
     from dkiscale.cohort.discover.selection import Selection
     from dkiscale.cohort.discover.source import discover
@@ -36,12 +33,9 @@ with atheris.instrument_imports(include=["dkiscale"]):
     from dkiscale.io.nifti.header import open_image
     from dkiscale.io.nifti.images import onto_grid
     from dkiscale.io.nifti.voxels import stream_voxels, verify_length
-
-    pass
     from dkiscale.io.scan.sidecars import merge_sidecars
-
-    pass
     from dkiscale.io.store.format import read_manifest
+    from dkiscale.options.reading import B_UNITS, LENGTH_RULES
 
 ROOT = Path(__file__).resolve().parents[1]
 _FOLDER = tempfile.TemporaryDirectory(prefix="dkiscale-fuzz-")

@@ -23,9 +23,14 @@ class Correction:
     fields: list[tuple[Field, Array]] = field(default_factory=list)  # also divided by
 
     @property
+    def drops_samples(self) -> bool:
+        return self.limits is not None or bool(self.edges)
+
+    @property
     def changes_signal(self) -> bool:
-        damaged = self.limits is not None or self.edges
-        return bool(damaged or self.fields or not self.kept.all() or (self.gain != 1).any())
+        return bool(
+            self.drops_samples or self.fields or not self.kept.all() or (self.gain != 1).any()
+        )
 
     def _drop_damaged(self, values: Array, places: Array) -> None:
         damaged = np.zeros(values.shape, bool)
@@ -72,7 +77,7 @@ class Correction:
 
     def at(self, values: Array, places: Array) -> Array:
         """`values` is (volume, voxel), for (3, voxel) indices. Damaged samples become NaN."""
-        if self.limits is not None or self.edges:
+        if self.drops_samples:
             self._drop_damaged(values := values.copy(), places)
         with np.errstate(over="ignore", invalid="ignore"):
             values = values / self.gain.astype(values.dtype)[:, None]

@@ -40,16 +40,23 @@ class _Background:
     air: AirTest
     volumes: Array
     threshold: float
+    damaged: bool
 
     def __call__(self, blocks: dict[str, Array], index: tuple[int, ...]) -> dict[str, Array]:
         mask = self.air.holds_signal(blocks["dwi"].T).T
         dark = _mean_image(blocks["dwi"], self.volumes) <= self.threshold
+        if self.damaged:
+            lost = np.isnan(blocks["dwi"].T[self.volumes]).all(axis=0).T
+            mask, dark = mask | lost, dark & ~lost
         return {"mask": mask, "fit_flags": (dark | ~mask) * np.uint16(FitFlag.BACKGROUND)}
 
 
-def without_air(signal: da.Array, sample: Sample) -> dict[str, da.Array]:
-    """A lazy `mask` of the voxels with signal; and `fit_flags`, BACKGROUND where it is weak."""
-    kernel = _Background(_air_test(sample), sample.reference, sample.tissue_threshold)
+def without_air(signal: da.Array, sample: Sample, damaged: bool) -> dict[str, da.Array]:
+    """A lazy `mask` of the voxels with signal; and `fit_flags`, BACKGROUND where it is weak.
+
+    If `damaged` samples have been dropped, a voxel that is left with none was tissue.
+    """
+    kernel = _Background(_air_test(sample), sample.reference, sample.tissue_threshold, damaged)
     boxes, types = (
         map_chunks(kernel, {"dwi": signal}, "air"),
         {"mask": bool, "fit_flags": np.uint16},
@@ -125,5 +132,7 @@ def automatic_mask(signal: da.Array, sample: Sample, source: str) -> Array:
         raise InputError(
             "no-tissue", source, "--mask auto found no tissue.", "Give a mask, or leave it out."
         )
+    lit &= ~solid
+    lit &= ndimage.correlate(lit.view(np.uint8), cross, mode="constant") > 1  # Noise comes singly.
     solid = ndimage.binary_dilation(solid, cross, iterations=_RIM, mask=lit)
     return np.asarray(ndimage.binary_fill_holes(solid, cross))

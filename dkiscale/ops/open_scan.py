@@ -12,7 +12,6 @@ from dkiscale.base.types import Array, PathLike
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
 from dkiscale.checks.examine import Examination, SeriesFile, examine
 from dkiscale.checks.foreground import automatic_mask, without_air
-from dkiscale.checks.sample import Sample
 from dkiscale.checks.survey import Survey
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
@@ -32,13 +31,13 @@ from dkiscale.options.reading import AUTO_MASK, READING
 from dkiscale.options.resources import CHUNK_BYTES, chunk_bytes_of
 
 
-def _images(scan: CheckedScan, signal: da.Array, sample: Sample) -> dict[str, Any]:
+def _images(scan: CheckedScan, signal: da.Array, found: Examination) -> dict[str, Any]:
     chunks, mask = signal.chunks[:3], scan.mask
     if scan.files.auto_mask:
-        mask = automatic_mask(signal, sample, str(scan.files.images[0]))
+        mask = automatic_mask(signal, found.sample, str(scan.files.images[0]))
     if mask is not None:
         return {"dwi": signal, "mask": da.from_array(mask, chunks, name=False)}
-    return {"dwi": signal, **without_air(signal, sample)}
+    return {"dwi": signal, **without_air(signal, found.sample, found.correction.drops_samples)}
 
 
 def inspect_files(files: ScanFiles) -> Inspection:
@@ -96,7 +95,7 @@ def convert_scan(
     signal, correction = (read.array, read.checksums), read.found.correction
     if correction.changes_signal:
         signal = rewrite_chunks(*signal, folder, correction.of_block, len(read.found.gain))
-    images = _images(scan, lazy_array(folder, *signal), read.found.sample)
+    images = _images(scan, lazy_array(folder, *signal), read.found)
     return _dataset(scan, images, read), {"dwi": signal}
 
 
@@ -110,7 +109,7 @@ def open_in_scratch(
     only = None if whole else scan.mask
     array, checksums, found, _ = read = _stream(scan, folder, chunk_bytes, only)
     signal = found.correction.of_signal(lazy_array(folder, array, checksums))
-    images, written = _images(scan, signal, found.sample), {"dwi": (array, checksums)}
+    images, written = _images(scan, signal, found), {"dwi": (array, checksums)}
     if only is not None:
         change = found.correction.of_voxels, len(found.gain)
         images["dwi"] = lazy_masked(folder, array, checksums, images["mask"], *change)

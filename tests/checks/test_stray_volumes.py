@@ -156,6 +156,7 @@ def test_water_aligned_fibres_and_fixed_tissue_raise_no_alarm(snr, directions, p
     assert dk.create_dataset(signal, bvals, vectors).sizes["volume"] == len(bvals)
 
 
+@pytest.mark.filterwarnings("ignore:.*the baselines differ by")
 @pytest.mark.parametrize("part", [np.s_[..., 1], np.s_[:5, :, :, 1], np.s_[..., 40]])
 def test_dimmed_volumes_are_left_to_the_estimator(part):
     signal = CLEAN.copy()

@@ -95,11 +95,13 @@ def ball(tmp_path):
     return files.write_scan(tmp_path, signal.astype("f4")), tissue, radius < 6.2
 
 
-def test_without_a_mask_all_is_fitted_and_background_is_flagged(ball):
+def test_without_a_mask_air_is_flagged_and_gets_no_values(ball):
     paths, tissue, _ = ball
     whole = dk.derive_maps(dk.fit(dk.open_dwi(paths.dwi, chunk_size="300kB"), "wls")).compute()
     np.testing.assert_array_equal(whole.fit_flags & dk.FitFlag.BACKGROUND > 0, ~tissue)
-    assert whole.md.notnull().all()
+    assert whole.md.values[tissue].min() > 0 and whole.mask.values[~tissue].mean() < 0.005
+    np.testing.assert_array_equal(whole.fit_flags & dk.FitFlag.NOT_FITTED > 0, whole.md.isnull())
+    assert np.isnan(whole.md.values[~whole.mask.values]).all()
     masked = dk.open_dwi(paths.dwi, mask=files.save(paths.mask, tissue.astype("u1")))
     masked = dk.derive_maps(dk.fit(masked, "wls")).compute()
     np.testing.assert_array_equal(whole.mk.values[tissue], masked.mk.values[tissue])

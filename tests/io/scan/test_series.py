@@ -41,18 +41,21 @@ def test_a_series_stored_in_another_order_is_joined_in_world_space(low, tmp_path
     assert_true_tensors(dk.open_dwi([low, high], exclude="33,40-42", chunk_size="2kB"))
 
 
-@pytest.mark.parametrize("gain", [1.05, 1 / 1.05, 3])
-def test_a_scaled_series_is_refused_unless_rescaled(low, tmp_path, gain):
-    high = write(tmp_path / "high", HIGH, gain)
-    refused(high, low, f"{gain:.3f} times", "--rescale", dwi=[low, high])
-    files.run("convert", low, high, "--rescale", "--out", tmp_path / "joined.zarr")
-    scan = dk.open_store(tmp_path / "joined.zarr")
-    assert scan.attrs["options"]["rescale_factors"] == pytest.approx([1, 1 / gain])
+@pytest.mark.parametrize("gain", [1.02, 1.05, 1 / 1.05, 3])
+def test_a_scaled_series_is_corrected(low, tmp_path, gain):
+    scan = dk.open_dwi([low, write(tmp_path / "high", HIGH, gain)])
+    np.testing.assert_allclose(scan.gain, np.repeat([1, gain], 31) * 2 / (1 + gain), 1e-5)
     assert_true_tensors(scan)
 
 
-def test_a_small_difference_gets_a_warning(low, tmp_path):
-    warned("1.020 times", "--rescale", dwi=[low, write(tmp_path / "high", HIGH, 1.02)])
+@pytest.mark.parametrize("gain", [1.05, 1 / 1.05, 3])
+def test_with_gain_off_a_scaled_series_is_refused_unless_rescaled(low, tmp_path, gain):
+    high = write(tmp_path / "high", HIGH, gain)
+    refused(high, low, f"{gain:.3f} times", "--rescale", dwi=[low, high], gain="off")
+    files.run("convert", low, high, "--rescale", "--gain", "off", "--out", tmp_path / "joined.zarr")
+    scan = dk.open_store(tmp_path / "joined.zarr")
+    assert scan.attrs["options"]["rescale_factors"] == pytest.approx([1, 1 / gain])
+    assert_true_tensors(scan)
 
 
 def test_the_gain_of_a_real_series_is_found_through_its_noise(tmp_path):
@@ -121,11 +124,12 @@ def test_a_three_dimensional_baseline_is_one_more_volume(tmp_path):
     assert_true_tensors(dk.open_dwi([main.dwi, extra], bval=[main.bval, None]))
 
 
-def test_a_step_in_a_file_joined_elsewhere_gets_a_warning(tmp_path):
+def test_a_step_that_rests_on_one_baseline_is_refused(tmp_path):
     order = np.r_[LOW, HIGH]
     signal = model.noisy_scan()[..., order] * np.repeat([1, 1.15], 31)
     paths = files.write_scan(tmp_path, signal, model.BVALS[order], model.BVECS[order])
-    warned(paths.dwi, "differ by 15%", "volume 0 up to volume 31", "--rescale", dwi=paths.dwi)
+    refused(paths.dwi, "spoilt", "starts at volume 31", "--exclude", "separate", dwi=paths.dwi)
+    warned(paths.dwi, "differ by 15%", "volume 0 up to volume 31", dwi=paths.dwi, gain="off")
 
 
 def test_tables_given_to_the_wrong_series_are_noticed(low, tmp_path):
@@ -146,6 +150,6 @@ def test_a_map_among_the_series_is_not_like_a_baseline(tmp_path):
     fa = dk.derive_maps(dk.fit(scan, "wls"), "fa").fa.fillna(0).values
     dwi = files.shared_data("scans", "mdt-b1k-b2k", "dwi.nii.gz")
     other = files.save(tmp_path / "fa.nii", fa * float(scan.dwi.max()), nib.load(dwi).affine)
-    with pytest.warns(UserWarning) as shown:
+    with pytest.warns(UserWarning) as shown, pytest.raises(dk.InputError, match="fluid"):
         dk.open_dwi([dwi, other], rescale=True)
     assert any("do not look like" in str(warning.message) for warning in shown)
