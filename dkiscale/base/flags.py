@@ -29,7 +29,7 @@ FLAG_MEANINGS = {
     FitFlag.NOT_POSITIVE_DEFINITE: "D has an eigenvalue of zero or less; kurtosis maps are NaN.",
     FitFlag.NEGATIVE_KURTOSIS: "Kurtosis is negative along some direction, which darkens MK.",
     FitFlag.IMPLAUSIBLE_MK: "MK is outside [-0.01, 3]. Set when MK is derived.",
-    FitFlag.BACKGROUND: "No mask was given, and the signal is weak or, with NOT_FITTED, only noise.",
+    FitFlag.BACKGROUND: "No mask was given, and the signal is weak or, if not fitted, only noise.",
     FitFlag.OUTLIERS: "Some samples are outliers. Baselines keep their weight unless dropped out.",
     FitFlag.NOT_CONVERGED: "An iteration hit its limit or, with NOT_FITTED, the fit ran away.",
     FitFlag.LOWER_KURTOSIS_BOUND: "The constraint K(n) >= 0 is active.",

@@ -79,7 +79,9 @@ class Survey:
         self.places = spread
         self.blank = np.ones(shape[3], bool)
         # Of the baselines alone: their sums across each axis, and each series' highest values.
-        self.profiles = [{v: np.zeros(n) for v in np.flatnonzero(baselines)} for n in shape[:3]]
+        self.profiles = [
+            {int(v): np.zeros(n) for v in np.flatnonzero(baselines)} for n in shape[:3]
+        ]
         # And their sum at `places`, and on both sides of those along each axis.
         last = np.subtract(shape[:3], 1)[:, None]
         self._sides = np.hstack([np.clip(spread + step[:, None], 0, last) for step in _STEPS])
