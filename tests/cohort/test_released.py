@@ -56,6 +56,16 @@ def test_a_rerun_fits_only_the_scan_that_was_wrong(home):
     }
 
 
+def test_it_keeps_its_gain_off_until_it_is_moved_on(home):
+    study, out = home / "study", home / "fitted"
+    assert "give --gain auto --overwrite" in plain(study, out).stderr
+    assert "off there" in plain(study, out, "--gain=auto", expect=2).stderr
+    plain(study, out, "--gain=auto", "--overwrite")
+    assert "--gain" not in plain(study, out).stderr
+    stores = [dk.open_store(path) for path in out.glob("sub-*/dwi/*.zarr.zip")]
+    assert [store.attrs["options"]["gain"] for store in stores] == ["auto"] * 3
+
+
 def test_it_gains_maps_and_scans(home):
     study, out = home / "study", home / "fitted"
     cohorts.add_scan(study, "sub-04", 4, shape=(6, 5, 2))
