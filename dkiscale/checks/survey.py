@@ -61,7 +61,8 @@ def _within(places: Array, region: Region) -> tuple[Array, Array]:
     inside = np.ravel_multi_index(
         tuple(places[:, columns] - start), (stop - start)[:, 0], order="F"
     )
-    return inside, columns
+    order = np.argsort(inside)  # Memory is read fastest in order.
+    return inside[order], columns[order]
 
 
 class Survey:
@@ -104,17 +105,21 @@ class Survey:
 
     def _see_baseline(self, volume: int, box: _Box, values: Array) -> None:
         shape = [part.stop - part.start for part in box.region[::-1]]
-        rows = values.reshape(shape).sum(axis=2)
-        if not np.isfinite(rows).all():
+        slices = np.einsum("kn->k", values.reshape(shape[0], -1))
+        if not np.isfinite(slices).all():
             values = np.where(np.isfinite(values), values, 0)
-            rows = values.reshape(shape).sum(axis=2)
-        sums = values.reshape(-1, shape[2]).sum(axis=0), rows.sum(axis=0), rows.sum(axis=1)
+            slices = np.einsum("kn->k", values.reshape(shape[0], -1))
+        flat = values.reshape(shape).sum(axis=0)
+        sums = flat.sum(axis=0), flat.sum(axis=1), slices
         for profiles, part, total in zip(self.profiles, box.region, sums, strict=True):
             profiles[volume][part] += total
         self.around.ravel()[box.around[1]] += values.take(box.around[0])
         known = self.brightest[self.series[volume]]
-        if len(higher := values[values > (known[0] if len(known) == BRIGHTEST else 0)]):
-            self.brightest[self.series[volume]] = np.sort(np.append(known, higher))[-BRIGHTEST:]
+        least = known[0] if len(known) == BRIGHTEST else 0
+        if values.max() > least:
+            known = np.append(known, values[values > least])
+            known.partition(max(len(known) - BRIGHTEST, 0))
+            self.brightest[self.series[volume]] = np.sort(known[-BRIGHTEST:])
 
 
 def survey_of(signal: da.Array | Array, baselines: Array) -> Survey:

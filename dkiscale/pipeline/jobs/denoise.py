@@ -62,6 +62,14 @@ def _write_tables(result: xr.Dataset, source: Source, paths: list[Path]) -> None
     write_sidecar(source.checked.sidecar if isinstance(source, NiftiSource) else kept, sidecar)
 
 
+def _denoised_with_air(scan: xr.Dataset, options: Options, source: Source) -> xr.Dataset:
+    """With no mask given, the whole image is wanted, though no fit will use its air."""
+    if source.files.mask or source.files.auto_mask or source.stored_chunk:
+        return denoised(scan, options, source)
+    whole = scan.assign(mask=xr.ones_like(scan["mask"]))
+    return denoised(whole, options, source).assign(mask=scan["mask"])
+
+
 def denoise_scan(
     files: ScanFiles,
     options: Options,
@@ -88,7 +96,7 @@ def denoise_scan(
         extra = max((method.extra_chunks for method in chain.methods), default=0)
         allocation = allocate(resources, source.stored_chunk, extra)
         space = stack.enter_context(workspace(allocation, saving.stage, out.parent.absolute()))
-        result = denoised(stack.enter_context(space.open(source)), options, source)
+        result = _denoised_with_air(stack.enter_context(space.open(source)), options, source)
         if sigma_out and "sigma" not in result:
             raise InputError(*_NO_SIGMA)
         if nifti:  # From the header a later run learns what has been done.
