@@ -87,7 +87,7 @@ def test_scaling_the_signal_changes_only_s0(estimator, scale):
 
 def beside_dipy(name, estimator, method, count):
     """Both tools' D and W in DIPY's order, on real voxels where DIPY raises nothing to a floor."""
-    scan = files.open_real(name).compute()
+    scan = files.open_real(name, gain="off").compute()
     signal = scan.dwi.values[scan.mask.values]
     signal = signal[(signal > 0).all(axis=1)]
     signal = signal[:: 1 + len(signal) // count]
@@ -126,7 +126,7 @@ def assert_matches_mrtrix(result, folder):
 
 
 def test_iwls_matches_mrtrix_reference_results():
-    result = dk.fit(files.open_real("mrtrix-batman"), "iwls").compute()
+    result = dk.fit(files.open_real("mrtrix-batman", gain="off"), "iwls").compute()
     assert_matches_mrtrix(result, files.shared_data("scans", "mrtrix-batman", "expected"))
 
 
@@ -136,4 +136,6 @@ def test_iwls_matches_live_mrtrix_on_an_oblique_right_handed_scan(tmp_path):
         *("dwi2tensor", scan / "dwi.nii.gz", "-fslgrad", scan / "dwi.bvec", scan / "dwi.bval"),
         *(tmp_path / "dt.nii.gz", "-dkt", tmp_path / "dkt.nii.gz", "-b0", tmp_path / "b0.nii.gz"),
     )
-    assert_matches_mrtrix(dk.fit(files.open_real("mrtrix-msmt"), "iwls").compute(), tmp_path)
+    assert_matches_mrtrix(
+        dk.fit(files.open_real("mrtrix-msmt", gain="off"), "iwls").compute(), tmp_path
+    )

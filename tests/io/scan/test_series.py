@@ -48,7 +48,7 @@ def test_a_scaled_series_is_corrected(low, tmp_path, gain):
     assert_true_tensors(scan)
 
 
-@pytest.mark.parametrize("gain", [1.05, 1 / 1.05, 3])
+@pytest.mark.parametrize("gain", [1.05, 1 / 1.05, 1 / 3])
 def test_with_gain_off_a_scaled_series_is_refused_unless_rescaled(low, tmp_path, gain):
     high = write(tmp_path / "high", HIGH, gain)
     refused(high, low, f"{gain:.3f} times", "--rescale", dwi=[low, high], gain="off")
