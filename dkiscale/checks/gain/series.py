@@ -58,7 +58,7 @@ def _joints(scheme: Scheme, series: Array, baselines: Array, few: int) -> Iterat
             yield _Joint(int(np.argmax(series == files[place])), before, after)
             continue
         earlier, later = (
-            scheme.shells[side] for side in np.split(weighted, [sum(weighted < volume)])
+            scheme.shells[side] for side in np.split(weighted, [np.searchsorted(weighted, volume)])
         )
         # One baseline may be spoilt, so it marks a series only where the shells change too.
         if len(earlier) and len(later):
