@@ -18,7 +18,7 @@ from dkiscale.checks.sifting import examined
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import presumed
 from dkiscale.dataset.grid import Grid, grid_of
-from dkiscale.dataset.provenance import record
+from dkiscale.dataset.provenance import JUDGED, record
 from dkiscale.dataset.selection import kept_volumes, only_volumes
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
 from dkiscale.io.files.disk import OnDisk
@@ -32,7 +32,7 @@ from dkiscale.io.store.reader import open_store
 from dkiscale.math.scheme import Scheme
 from dkiscale.ops.open_scan import check_scan, open_in_scratch
 from dkiscale.options.option import Options
-from dkiscale.options.reading import AUTO_MASK, VOLUMES
+from dkiscale.options.reading import AUTO_MASK, GAIN, VOLUMES
 
 _FOR_A_STORE = ("exclude", "max_b", "gain")
 
@@ -96,8 +96,8 @@ def _refuse_table_options(files: ScanFiles) -> None:
         )
 
 
-def _needs_examining(scan: xr.Dataset, files: ScanFiles) -> bool:
-    """A store keeps the --gain that it was made with, unless another is asked for."""
+def _still_to_examine(scan: xr.Dataset, files: ScanFiles) -> Options | None:
+    """With what options, if at all. A store keeps its own --gain, unless another is asked for."""
     made, asked = scan.attrs.get("options", {}).get("gain"), files.reading.given.get("gain")
     if asked == "off" and "gain" in scan.coords and (scan["gain"] != 1).any():
         raise InputError(
@@ -106,7 +106,9 @@ def _needs_examining(scan: xr.Dataset, files: ScanFiles) -> bool:
             "its signal has been corrected for the scanner's gain already.",
             "Leave out --gain off, or start from the NIfTI files.",
         )
-    return made is None or (made, asked) == ("off", "auto")
+    if made and scan.attrs.get(JUDGED) and (made, asked) != ("off", "auto"):
+        return None
+    return files.reading.replace(gain=asked or made or GAIN.default)
 
 
 class StoreSource(Source):
@@ -119,7 +121,7 @@ class StoreSource(Source):
         require(scan, ["dwi"], f"{self.name}: this", remedy)
         self.grid, self.stored_chunk = grid_of(scan), scan["dwi"].data.chunksize
         self.home, self.attrs = locate(self.name), scan.attrs
-        self.findings, self._unchecked = Findings(), _needs_examining(scan, files)
+        self.findings, self._unchecked = Findings(), _still_to_examine(scan, files)
         self._kept = np.arange(scan.sizes["volume"])
         scan = self._selected(scan, files.reading)
         self.scheme, self._auto_mask = presumed(scheme_of(scan)), files.auto_mask
@@ -142,7 +144,7 @@ class StoreSource(Source):
     def open(self, scratch: OnDisk, chunk_bytes: int, whole: bool = True) -> xr.Dataset:
         scan = self._scan
         if self._unchecked:
-            scan = examined(scan, self.name, self._kept, self.files.reading)
+            scan = examined(scan, self.name, self._kept, self._unchecked)
         if self._auto_mask:
             signal = scan["dwi"].data
             mask = automatic_mask(signal, sample_of(signal, scheme_of(scan)), self.name)
