@@ -3,21 +3,21 @@
 import zlib
 from typing import NamedTuple
 
-import dask
 import numpy as np
 import xarray as xr
 
 from dkiscale.base.errors import Findings
 from dkiscale.base.types import Array
 from dkiscale.checks.accepting import settled
-from dkiscale.checks.sample import Sample, finite_mean
+from dkiscale.checks.examine import Examination
+from dkiscale.checks.sample import finite_mean
 from dkiscale.checks.table.continuity import (
     ARRANGEMENTS,
     Continuity,
     can_judge,
     central_box,
     continuity_of,
-    tensor_solver,
+    rough_tensors,
 )
 from dkiscale.dataset.compute import compute
 from dkiscale.dataset.grid import SPACE, grid_of
@@ -25,13 +25,14 @@ from dkiscale.dataset.masks import inside
 from dkiscale.dataset.provenance import findings_of, record, source_of
 from dkiscale.dataset.variables import scheme_of
 from dkiscale.io.gradients.reading import fsl_to_world
+from dkiscale.math.scheme import Scheme
 from dkiscale.options.reading import SWAPS, rearranged
 
 _CODE = "gradient-axes"
 # The attribute that names, by a checksum, the directions that were judged.
 _JUDGED = "axes_judged"
 _DIRECTED_DIMENSIONS = {"axis", "d_component", "w_component", "harmonic"}
-_MOST_BASELINES, _MOST_NAMED = 3, 4
+_MOST_NAMED = 4
 
 
 class TableAxes(NamedTuple):
@@ -77,28 +78,35 @@ def _mark(dataset: xr.Dataset) -> int:
     return zlib.crc32(scheme_of(dataset).directions.round(6).tobytes()) if "gx" in dataset else 0
 
 
-def with_axes_judged(
-    scan: xr.Dataset, sample: Sample, mask: Array | None, table: TableAxes | None
-) -> xr.Dataset:
-    """The scan, with a warning if its axes are wrong. Part of its signal is read now.
+def _continuity(
+    found: Examination, mask: Array | None, affine: Array, axes: Array
+) -> Continuity | None:
+    middle, kept, whole = found.middle, found.correction.kept, found.sample.scheme
+    rows = np.flatnonzero(kept[middle.volumes])
+    places = np.cumsum(kept)[middle.volumes[rows]] - 1  # among the volumes that are kept
+    lowest = np.isin(places, found.sample.reference)
+    weighted = ~whole.baselines[places] & whole.directions[places].any(axis=1)
+    if not (lowest.any() and weighted.any()):
+        return None
+    tissue = found.sample.tissue_threshold < finite_mean(middle.values[rows[lowest]]).T
+    tissue &= True if mask is None else mask[middle.box]
+    voxels = np.ravel_multi_index(np.nonzero(tissue), tissue.shape, order="F")
+    used, signal = places[weighted], middle.values.reshape(len(middle.values), -1).take(voxels, 1)
+    signal = signal[rows[weighted]] / found.gain[used, None].astype(np.float32)
+    tensors = rough_tensors(signal, Scheme(whole.bvals[used], whole.directions[used]))
+    return None if tensors is None else continuity_of(tensors, tissue, affine, axes)
 
-    `table` is None unless the scan was read from NIfTI just now.
-    """
-    grid, judged = grid_of(scan), scan.assign_attrs({_JUDGED: _mark(scan)})
-    if not can_judge(grid.shape) or (solver := tensor_solver(sample.scheme)) is None:
-        return judged
-    box, baselines = central_box(grid.shape, mask), sample.reference[:_MOST_BASELINES]
-    volumes = np.union1d(baselines, solver.volumes)
-    signal = scan["dwi"].transpose(*SPACE, "volume").data
-    (values,) = dask.compute(signal[box][..., volumes], scheduler=dask.get)
-    tissue = sample.tissue_threshold < finite_mean(values.T[np.isin(volumes, baselines)]).T
-    tissue &= True if mask is None else mask[box]
-    tensors = solver.solve(values[tissue].T[np.isin(volumes, solver.volumes)])
+
+def with_axes_judged(
+    scan: xr.Dataset, found: Examination, mask: Array | None, table: TableAxes | None
+) -> xr.Dataset:
+    """The scan, with a warning if its axes are wrong. `table` is that of a file just read."""
     source = source_of(scan, "bvec" if "bvec" in scan.attrs.get("inputs", {}) else "dwi")
     mend = "Read the scan with {}." if table else _mend_at_source(scan)
     table = table or _presumed_table(scan)
-    found = continuity_of(tensors, tissue, grid.affine, table.to_world)
-    return record(judged, _warn_if_broken(found, table, source, mend))
+    continuity = _continuity(found, mask, grid_of(scan).affine, table.to_world)
+    judged = scan.assign_attrs({_JUDGED: _mark(scan)})
+    return record(judged, _warn_if_broken(continuity, table, source, mend))
 
 
 def _presumed_table(dataset: xr.Dataset) -> TableAxes:

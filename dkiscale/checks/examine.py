@@ -18,7 +18,7 @@ from dkiscale.checks.damage import ceiling, lost_edges, wrapped_below
 from dkiscale.checks.gain.verdict import Evidence, judge_series
 from dkiscale.checks.sample import Sample, finite_mean
 from dkiscale.checks.stray_volumes import judge_volumes
-from dkiscale.checks.survey import Survey
+from dkiscale.checks.survey import Middle, Survey
 from dkiscale.dataset.gradients import name_volumes
 from dkiscale.dataset.provenance import JUDGED, record
 from dkiscale.dataset.variables import scheme_coordinates
@@ -32,6 +32,7 @@ class Examination(NamedTuple):
     correction: Correction
     sample: Sample  # of the corrected scan, with the table of the volumes that are kept
     read: Sample  # of the scan as it came
+    middle: Middle  # likewise
     options: dict[str, Any]  # to be recorded
 
     @property
@@ -180,4 +181,4 @@ def examine(
     options: dict[str, Any] = {"gain": reading.gain}
     if mending.fields:
         options["rescale_factors"] = mending.rescale_factors
-    return Examination(correction, sample, read, options)
+    return Examination(correction, sample, read, survey.middle, options)

@@ -61,7 +61,7 @@ def examined(
     """The scan as if it had been read from NIfTI, but for its mask. Arguments are as `sifted`'s."""
     lazy = da.asarray(scan["dwi"].transpose(*SPACE, "volume").data)
     scheme, findings = scheme_of(scan), Findings()
-    survey = survey_of(lazy if signal is None else signal, scheme.baselines)
+    survey = survey_of(lazy if signal is None else signal, scheme, mask)
     reading = reading.replace(accept=accepted_in(scan.attrs))
     found = examine(survey, scheme, numbers, [SeriesFile(source)], reading, findings)
     scan = only_volumes(scan, np.flatnonzero(found.correction.kept))

@@ -10,7 +10,9 @@ import numpy as np
 
 from dkiscale.base.types import Array
 from dkiscale.checks.sample import sample_places, spread_places
+from dkiscale.checks.table.continuity import can_judge, central_box, telling_volumes
 from dkiscale.dataset.halos import chunk_ranges
+from dkiscale.math.scheme import Scheme
 
 BRIGHTEST = 256
 _LEAST_LENGTH, _MOST_DEPTH = 4, 3
@@ -61,13 +63,43 @@ def _within(places: Array, region: Region) -> tuple[Array, Array]:
     inside = np.ravel_multi_index(
         tuple(places[:, columns] - start), (stop - start)[:, 0], order="F"
     )
-    return inside, columns
+    order = np.argsort(inside)  # Memory is read fastest in order.
+    return inside[order], columns[order]
+
+
+class Middle:
+    """Some volumes of a box of neighbouring voxels, in which fibres can be followed."""
+
+    def __init__(self, shape: tuple[int, ...], scheme: Scheme, mask: Array | None) -> None:
+        self.box = central_box(shape[:3], mask)
+        self.volumes = telling_volumes(scheme) if can_judge(shape[:3]) else np.arange(0)
+        sizes = [part.stop - part.start for part in self.box[::-1]]
+        self.values = np.empty((len(self.volumes), *sizes), np.float32)  # (volume, k, j, i)
+        self._rows = {int(volume): row for row, volume in enumerate(self.volumes)}
+
+    def see(self, region: Region, volume: int, values: Array) -> None:
+        if volume not in self._rows:
+            return
+        pairs = list(zip(self.box, region, strict=True))[::-1]
+        shared = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs]
+        if all(start < stop for start, stop in shared):
+            into, out_of = (
+                tuple(
+                    slice(a - p.start, b - p.start) for (a, b), p in zip(shared, own, strict=True)
+                )
+                for own in zip(*pairs, strict=True)
+            )
+            shape = [part.stop - part.start for part in region[::-1]]
+            self.values[self._rows[volume]][into] = values.reshape(shape)[out_of]
 
 
 class Survey:
     """Of an (i, j, k, volume) scan. What is noted does not depend on how it is cut into boxes."""
 
-    def __init__(self, shape: tuple[int, ...], baselines: Array, series: Array) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], scheme: Scheme, series: Array, mask: Array | None
+    ) -> None:
+        baselines, self.middle = scheme.baselines, Middle(shape, scheme, mask)
         self.baselines, self.series, self.planes = baselines, series, _planes(shape)
         spread = sample_places(shape)
         parts = [spread, *(_places_in(plane, shape) for plane in self.planes)]
@@ -79,7 +111,9 @@ class Survey:
         self.places = spread
         self.blank = np.ones(shape[3], bool)
         # Of the baselines alone: their sums across each axis, and each series' highest values.
-        self.profiles = [{v: np.zeros(n) for v in np.flatnonzero(baselines)} for n in shape[:3]]
+        self.profiles = [
+            {int(v): np.zeros(n) for v in np.flatnonzero(baselines)} for n in shape[:3]
+        ]
         # And their sum at `places`, and on both sides of those along each axis.
         last = np.subtract(shape[:3], 1)[:, None]
         self._sides = np.hstack([np.clip(spread + step[:, None], 0, last) for step in _STEPS])
@@ -97,27 +131,32 @@ class Survey:
             seen = self._values[volume, box.watched[1]] = values.take(box.watched[0])
             if self.blank[volume]:  # As a rule the first few voxels settle it.
                 self.blank[volume] = not any((abs(some) > 0).any() for some in (seen, values))
+            self.middle.see(box.region, volume, values)
             if self.baselines[volume]:
                 self._see_baseline(volume, box, values)
 
     def _see_baseline(self, volume: int, box: _Box, values: Array) -> None:
         shape = [part.stop - part.start for part in box.region[::-1]]
-        rows = values.reshape(shape).sum(axis=2)
-        if not np.isfinite(rows).all():
+        slices = np.einsum("kn->k", values.reshape(shape[0], -1))
+        if not np.isfinite(slices).all():
             values = np.where(np.isfinite(values), values, 0)
-            rows = values.reshape(shape).sum(axis=2)
-        sums = values.reshape(-1, shape[2]).sum(axis=0), rows.sum(axis=0), rows.sum(axis=1)
+            slices = np.einsum("kn->k", values.reshape(shape[0], -1))
+        flat = values.reshape(shape).sum(axis=0)
+        sums = flat.sum(axis=0), flat.sum(axis=1), slices
         for profiles, part, total in zip(self.profiles, box.region, sums, strict=True):
             profiles[volume][part] += total
         self.around.ravel()[box.around[1]] += values.take(box.around[0])
         known = self.brightest[self.series[volume]]
-        if len(higher := values[values > (known[0] if len(known) == BRIGHTEST else 0)]):
-            self.brightest[self.series[volume]] = np.sort(np.append(known, higher))[-BRIGHTEST:]
+        least = known[0] if len(known) == BRIGHTEST else 0
+        if values.max() > least:
+            known = np.append(known, values[values > least])
+            known.partition(max(len(known) - BRIGHTEST, 0))
+            self.brightest[self.series[volume]] = np.sort(known[-BRIGHTEST:])
 
 
-def survey_of(signal: da.Array | Array, baselines: Array) -> Survey:
+def survey_of(signal: da.Array | Array, scheme: Scheme, mask: Array | None) -> Survey:
     """Of one series in memory or in chunks, which are read one by one in this process."""
-    survey = Survey(signal.shape, baselines, np.zeros(len(baselines), int))
+    survey = Survey(signal.shape, scheme, np.zeros(len(scheme.bvals), int), mask)
 
     def see(block: Array, region: Region) -> None:
         watch = survey.watch(region)

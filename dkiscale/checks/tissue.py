@@ -44,14 +44,14 @@ def _tissue(sample: Sample, inside: Array | None) -> dict[str, float | None]:
 def measured(
     scan: xr.Dataset, found: Examination, mask: Array | None, table: TableAxes | None = None
 ) -> xr.Dataset:
-    """The scan with its tissue and its axes on record. Part of its signal is read now."""
+    """The scan with its tissue and its axes on record."""
     places = tuple(sample_places((*grid_of(scan).shape, len(found.read.values))))
     inside = None if mask is None else mask[places]
     with one_thread(), np.errstate(all="ignore"):
         tissue = _tissue(found.sample, inside)
         if mask is not None and inside is not None:
             tissue["dark_share"] = _dark_share(found.read, inside, inside.size == mask.size)
-        return with_axes_judged(scan.assign_attrs({TISSUE: tissue}), found.sample, mask, table)
+        return with_axes_judged(scan.assign_attrs({TISSUE: tissue}), found, mask, table)
 
 
 def require_kurtosis(scan: xr.Dataset, estimator: Method) -> xr.Dataset:

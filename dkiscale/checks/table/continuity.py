@@ -23,9 +23,9 @@ ARRANGEMENTS = np.array(
         for flipped in (-1, 0, 1, 2)
     ]
 )
-_BOX = (64, 64, 12)
-_MOST_VOLUMES = 40
-_SEEDS, _LEAST_SEEDS, _LEAST_VOXELS, _STEPS = 1500, 100, 1000, 10
+_BOX = (64, 64, 16)
+_MOST_VOLUMES, _MOST_BASELINES = 40, 3
+_SEEDS, _LEAST_SEEDS, _LEAST_VOXELS, _STEPS = 2000, 100, 1000, 10
 # Shares of the anisotropy that a tenth of the tissue exceeds.
 _SEEDED, _FOLLOWED = 0.55, 0.35
 _STRAIGHT = math.cos(math.radians(35))
@@ -77,37 +77,30 @@ def central_box(shape: tuple[int, ...], mask: Array | None) -> tuple[slice, ...]
             counts = np.cumsum(np.count_nonzero(mask, axis=tuple({0, 1, 2} - {axis})))
             middle = int(np.searchsorted(counts, counts[-1] / 2))
         start = max(min(middle - most // 2, length - most), 0)
-        box.append(slice(start, start + most))
+        box.append(slice(start, min(start + most, length)))
     return tuple(box)
 
 
-class TensorSolver(NamedTuple):
-    """A rough fit, good enough for directions, of tensors that lack their isotropic part."""
-
-    volumes: Array
-    matrix: Array
-
-    def solve(self, signal: Array) -> Array:
-        """(6, voxel) from those volumes' (volume, voxel) signal."""
-        with np.errstate(all="ignore"):
-            return np.asarray(self.matrix @ np.log(np.maximum(signal, 0.1 * signal.mean(axis=0))))
-
-
-def tensor_solver(scheme: Scheme) -> TensorSolver | None:
-    """None without enough directions."""
+def telling_volumes(scheme: Scheme) -> Array:
+    """A few baselines, and volumes of middling b: low b shows little, and high b is noisy."""
     directed = np.flatnonzero(~scheme.baselines & scheme.directions.any(axis=1))
-    if not len(directed):
-        return None
-    # The middle b-values show anisotropy best: the lowest have little, and the highest are noise.
-    b = scheme.bvals[directed]
-    apart = abs(np.log(b / (0.45 * b.max())))
-    used = np.sort(directed[np.argsort(apart.round(1), kind="stable")[:_MOST_VOLUMES]])
-    shells = scheme.shells[used, None] == np.unique(scheme.shells[used])
-    terms = quadratic_basis(scheme.directions[used]) - np.array([1, 1, 1, 0, 0, 0]) / 3
-    design = np.hstack([terms * -scheme.bvals[used, None] / b.max(), shells])
+    apart = abs(np.log(scheme.bvals[directed] / (0.45 * scheme.bvals.max())))
+    weighted = directed[np.argsort(apart.round(1), kind="stable")[:_MOST_VOLUMES]]
+    return np.union1d(weighted, np.flatnonzero(scheme.shells == 0)[:_MOST_BASELINES])
+
+
+def rough_tensors(signal: Array, scheme: Scheme) -> Array | None:
+    """(6, voxel) from the (volume, voxel) signal of weighted volumes, less any isotropic part.
+
+    None without enough directions.
+    """
+    shells = scheme.shells[:, None] == np.unique(scheme.shells)
+    terms = quadratic_basis(scheme.directions) - np.array([1, 1, 1, 0, 0, 0]) / 3
+    design = np.hstack([terms * -scheme.bvals[:, None] / scheme.bvals.max(), shells])
     if np.linalg.matrix_rank(design, 1e-2) < design.shape[1] - 1:
         return None
-    return TensorSolver(used, np.linalg.pinv(design, 1e-6)[:6].astype(np.float32))
+    logs = np.log(np.maximum(signal, 0.1 * signal.mean(axis=0)))
+    return np.asarray(np.linalg.pinv(design, 1e-6)[:6].astype(np.float32) @ logs)
 
 
 def _principal(tensors: Array) -> Array:
