@@ -6,7 +6,7 @@ from dkiscale.cli.options import Command, declared, out_option, overwrite_option
 from dkiscale.options.checks import ACCEPT
 from dkiscale.options.option import Options
 from dkiscale.options.resources import RESOURCES
-from dkiscale.options.tracking import ORDER, PEAK_METHOD
+from dkiscale.options.tracking import HARMONIC_ORDER, PEAK_METHOD
 
 
 @click.command("peaks", cls=Command)
@@ -17,7 +17,7 @@ from dkiscale.options.tracking import ORDER, PEAK_METHOD
     metavar="FILE",
     help="Also write the ODF as spherical harmonics in MRtrix3's basis.",
 )
-@declared("options", [PEAK_METHOD, ORDER])
+@declared("options", [PEAK_METHOD, HARMONIC_ORDER])
 @declared("resources", RESOURCES)
 @declared("checks", [ACCEPT])
 @overwrite_option
