@@ -88,13 +88,14 @@ def _continuity(
     weighted = ~whole.baselines[places] & whole.directions[places].any(axis=1)
     if not (lowest.any() and weighted.any()):
         return None
-    tissue = found.sample.tissue_threshold < finite_mean(middle.values[rows[lowest]]).T
-    tissue &= True if mask is None else mask[middle.box]
-    voxels = np.ravel_multi_index(np.nonzero(tissue), tissue.shape, order="F")
-    used, signal = places[weighted], middle.values.reshape(len(middle.values), -1).take(voxels, 1)
-    signal = signal[rows[weighted]] / found.gain[used, None].astype(np.float32)
+    tissue = finite_mean(middle.values[rows[lowest]]) > found.sample.tissue_threshold
+    tissue &= True if mask is None else mask[middle.box].T
+    used, voxels = places[weighted], np.flatnonzero(tissue)
+    signal = np.array([middle.values[row].take(voxels) for row in rows[weighted]])
+    signal /= found.gain[used, None].astype(np.float32)
     tensors = rough_tensors(signal, Scheme(whole.bvals[used], whole.directions[used]))
-    return None if tensors is None else continuity_of(tensors, tissue, affine, axes)
+    from_kji = affine[:, [2, 1, 0, 3]]
+    return None if tensors is None else continuity_of(tensors, tissue, from_kji, axes)
 
 
 def with_axes_judged(

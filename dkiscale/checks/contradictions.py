@@ -21,7 +21,7 @@ from dkiscale.checks.table.magnitude import are_float_bits, is_phase
 from dkiscale.io.nifti.voxels import FLOATS_REMEDY
 from dkiscale.math.scheme import Scheme
 
-_LEAST_VOXELS, _MOST_VALUES, _LEAST_KNOWN = 50, 2**17, 0.8
+_LEAST_VOXELS, _MOST_VALUES, _LEAST_KNOWN = 16, 2**17, 0.8
 _MOST_RUNS = 12
 _OWN_TABLE = "Check that the table is this scan's own, and in the order of its volumes."
 

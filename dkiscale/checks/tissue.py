@@ -26,7 +26,10 @@ _KURTOSIS = {"kurtosis_tensor", "msk"}
 
 def _dark_share(sample: Sample, inside: Array, exact: bool) -> float:
     """At most how much of the mask holds no signal, allowing for the error of a sample."""
-    bright = np.asarray((sample.values[:, inside] > sample.tissue_threshold).any(axis=0))
+    values = sample.values[:, inside]
+    highest = np.fmax.reduce(values)
+    # A voxel that is the same in every volume is padding.
+    bright = (highest > sample.tissue_threshold) & (highest > np.fmin.reduce(values))
     dark = np.count_nonzero(~bright)
     return float(min((dark + (0 if exact else 3 * (dark + 1) ** 0.5)) / max(bright.size, 1), 1))
 

@@ -99,7 +99,8 @@ def rough_tensors(signal: Array, scheme: Scheme) -> Array | None:
     design = np.hstack([terms * -scheme.bvals[:, None] / scheme.bvals.max(), shells])
     if np.linalg.matrix_rank(design, 1e-2) < design.shape[1] - 1:
         return None
-    logs = np.log(np.maximum(signal, 0.1 * signal.mean(axis=0)))
+    logs = np.maximum(signal, 0.1 * signal.mean(axis=0))
+    np.log(logs, out=logs)
     return np.asarray(np.linalg.pinv(design, 1e-6)[:6].astype(np.float32) @ logs)
 
 

@@ -100,11 +100,14 @@ def test_poor_conditioning_gets_a_warning_from_files_and_arrays(tmp_path):
 
 @pytest.mark.parametrize("slowing", [1, 5])
 @pytest.mark.parametrize("given", [[1000, 2000, 5000, 10000], [5000, 10000]])
-def test_shells_too_high_for_the_tissue_are_kept_with_a_warning(tmp_path, given, slowing):
+def test_shells_too_high_for_the_tissue_are_read_but_not_fitted(tmp_path, given, slowing):
     bvals, bvecs = shells(np.multiply(given, slowing), 20)
     paths = files.write_scan(tmp_path, two_pools(bvals, slowing), bvals, bvecs)
-    scan = warned(paths.dwi, f"b reaches {10000 * slowing}", "--max-b", dwi=paths.dwi)
+    scan = dk.open_dwi(paths.dwi)
     np.testing.assert_array_equal(scan.bval, bvals)
+    remedy = f"--max-b {2000 * slowing}\\." if len(given) > 2 else "needs two shells below"
+    with pytest.raises(dk.InputError, match=f"b reaches {10000 * slowing}.*{remedy}"):
+        dk.fit(scan)
     assert dk.open_dwi(paths.dwi, max_b=3000 * slowing).bval.max() <= 2000 * slowing
 
 
@@ -120,8 +123,8 @@ def test_ex_vivo_tissue_has_the_same_kurtosis(tmp_path):
     )
 
 
-def test_a_table_in_the_wrong_order_is_noticed(tmp_path):
+@pytest.mark.filterwarnings("ignore")
+def test_a_table_in_the_wrong_order_is_refused(tmp_path):
     paths = files.write_scan(tmp_path, inputs.signal()[..., ::-1])
-    with pytest.warns(UserWarning) as shown:
+    with pytest.raises(dk.InputError, match="must fall as b rises"):
         dk.open_dwi(paths.dwi)
-    assert any("brighter than the baselines" in str(warning.message) for warning in shown)

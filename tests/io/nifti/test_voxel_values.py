@@ -101,11 +101,10 @@ def test_a_volume_with_one_voxel_is_not_called_blank_but_is_left_out(tmp_path):
     inputs.warned("only noise in volume 17 ", dwi=files.write_scan(tmp_path, signal).dwi)
 
 
-def test_a_phase_image_is_noticed(tmp_path):
+def test_a_phase_image_is_refused(tmp_path):
     phase = np.random.default_rng(0).uniform(-np.pi, np.pi, (8, 8, 8, 62))
-    with pytest.warns(UserWarning) as shown:
+    with pytest.raises(dk.InputError, match="phase image"):
         dk.open_dwi(files.write_scan(tmp_path, phase).dwi)
-    assert any("as in a phase image" in str(warning.message) for warning in shown)
 
 
 @pytest.mark.parametrize(

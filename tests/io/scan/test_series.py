@@ -135,7 +135,7 @@ def test_a_step_that_rests_on_one_baseline_is_refused(tmp_path):
 def test_tables_given_to_the_wrong_series_are_noticed(low, tmp_path):
     high = write(tmp_path / "high", HIGH)
     swapped = [high.with_name("dwi.bval"), low.with_name("dwi.bval")]
-    warned("brighter at b = 2000 than at b = 1000", dwi=[low, high], bval=swapped)
+    refused("brighter at b = 2000", "than at b = 1000", dwi=[low, high], bval=swapped)
 
 
 @pytest.mark.filterwarnings("ignore:.*taken as b = 0")
