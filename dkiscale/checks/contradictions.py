@@ -22,6 +22,7 @@ from dkiscale.io.nifti.voxels import FLOATS_REMEDY
 from dkiscale.math.scheme import Scheme
 
 _LEAST_VOXELS, _MOST_VALUES, _LEAST_KNOWN = 16, 2**17, 0.8
+_WILD = 20  # times as bright as typical tissue
 _MOST_RUNS = 12
 _OWN_TABLE = "Check that the table is this scan's own, and in the order of its volumes."
 
@@ -57,13 +58,14 @@ def tissue_values(sample: Sample) -> Array | None:
     """(volume, voxel), with a shell's mean for any missing value. None if there is too little."""
     tissue, shells = sample.tissue, sample.scheme.shells
     tissue = tissue[:, np.isfinite(tissue).mean(axis=0) > _LEAST_KNOWN]
-    if tissue.shape[1] < _LEAST_VOXELS:
+    if tissue.shape[1] < _LEAST_VOXELS or sample.scheme.shell_count < 2:
         return None
     tissue = tissue[:, :: 1 + tissue.size // _MOST_VALUES].astype(np.float64)
     for shell in () if np.isfinite(tissue).all() else np.unique(shells):
         own = tissue[shells == shell]
         tissue[shells == shell] = np.where(np.isfinite(own), own, finite_mean(own))
-    return tissue / np.median(tissue.max(axis=0))
+    peaks = abs(tissue).max(axis=0)
+    return tissue[:, peaks <= _WILD * np.median(peaks)] / np.median(peaks)
 
 
 def _runs(volumes: Array) -> list[str]:

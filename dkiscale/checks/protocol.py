@@ -41,7 +41,8 @@ def check_protocol(scheme: Scheme, tissue: Tissue, source: str, findings: Findin
     if b_max > HIGH_B and b_max * tissue.solid_diffusivity > _MOST_ATTENUATION:
         findings.add("b-too-high", source, *high_b_advice(scheme, tissue.solid_diffusivity))
         return
-    attenuation, bunched = b_max * diffusivity, bvals[~scheme.baselines].min() > _CLOSE * b_max
+    attenuation = b_max * diffusivity
+    bunched = bvals[~scheme.baselines].min() > _CLOSE * b_max or bvals.min() > b_max / 2
     weak = attenuation < _LOW_ATTENUATION and not bunched
     snr = max(tissue.snr or np.inf, _LEAST_SNR) if weak else _USUAL_SNR
     if (error := kurtosis_error(bvals, diffusivity, snr)) <= _MOSTLY_NOISE:

@@ -30,7 +30,7 @@ PROTOCOLS: dict[str, tuple[str, Callable, str]] = {
     "Shells at 5000 and 10,000": ("adult", lambda b: 5 * b, "b-too-high"),
 }
 BRAINS = ("adult", "lesions", "motion", "ex vivo", "one slice", "skull-stripped", "no mask")
-COUNT = 100
+COUNT = 63  # Every kind of brain meets every protocol.
 
 
 def share(outcomes: Iterable[bool]) -> str:
@@ -50,7 +50,7 @@ def planted(scans: Iterable[SoundScan], folder: Path) -> dict[str, list[bool]]:
 
 def print_faults(real: list[SoundScan], folder: Path) -> None:
     adults = (sound_scan(n, BRAINS[n % len(BRAINS)]) for n in range(COUNT))
-    infants = (sound_scan(n, "infant") for n in range(COUNT // 5))
+    infants = (sound_scan(n, "infant") for n in range(9))
     columns = [planted(scans, folder) for scans in (real, adults, infants)]
     print("| Planted | Real scans | Simulated brains | Simulated infants |\n|---|---|---|---|")
     for name in FAULTS:

@@ -61,7 +61,7 @@ def patterns_of(tissue: Array, scheme: Scheme) -> Patterns | None:
     for shell in np.unique(shells):
         own = shells == shell
         # A volume that is only dim or bright has the pattern of a sound one.
-        levels = np.minimum(values[own], 3 * np.median(values[own].mean(axis=1))).mean(axis=1)
+        levels = np.clip(values[own], 0, 3 * np.median(values[own].mean(axis=1))).mean(axis=1)
         even = values[own] * (np.median(levels) / np.maximum(levels, 1e-6))[:, None]
         brightness[own] = typical = np.median(even.mean(axis=0))
         values[own] = np.clip(even - even.mean(axis=0), -typical, typical)

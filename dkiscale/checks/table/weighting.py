@@ -10,7 +10,7 @@ from dkiscale.estimators.design import decay_matrix
 from dkiscale.math.scheme import Scheme
 from dkiscale.math.tensors import D_EXPONENTS, monomials
 
-_LEAST_SPARE, _MOST_SNR = 4, 1000.0
+_MOST_SNR = 1000.0
 # The series in b is fitted no further than this attenuation, as a logarithm.
 _FITTED_ATTENUATION = 1.8
 _USUAL_KURTOSIS = 0.7
@@ -48,18 +48,17 @@ def _noise(tissue: Array, scheme: Scheme) -> float | None:
         if not scheme.baselines[own][0]:
             design = np.hstack([design, monomials(scheme.directions[own], D_EXPONENTS)])
         solution, _, rank, _ = np.linalg.lstsq(design, tissue[own], 1e-6)
-        if (spare := own.sum() - rank) >= _LEAST_SPARE:
+        if spare := own.sum() - rank:
             squares = ((tissue[own] - design @ solution) ** 2).sum(axis=0)
-            found.append(math.sqrt(np.median(squares) / (spare - 2 / 3)))  # Chi-square's median.
+            by_chance = spare * (1 - 2 / (9 * spare)) ** 3  # The median of chi-square.
+            found.append(math.sqrt(np.median(squares) / by_chance))
         if len(found) == 2:  # Higher shells are near the floor, which narrows the noise.
             break
     return min(found, default=None)
 
 
 def tissue_of(tissue: Array, scheme: Scheme) -> Tissue | None:
-    """From (volume, voxel) signals. None if they do not fall with b."""
-    if scheme.shell_count < 2:
-        return None
+    """From (volume, voxel) signals at two b-values or more. None if they do not fall with b."""
     members = [scheme.shells == shell for shell in range(scheme.shell_count)]
     means = np.array([tissue[own].mean(axis=0) for own in members])
     bvals = np.array([scheme.bvals[own].mean() for own in members])

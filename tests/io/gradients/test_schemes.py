@@ -93,7 +93,11 @@ def test_determined_schemes_are_fitted_whole_without_a_warning(tmp_path, scheme)
 def test_poor_conditioning_gets_a_warning_from_files_and_arrays(tmp_path):
     scheme = shells([1000, 1200, 1400], 30, baselines=0)
     paths = inputs.write_clean(tmp_path, *scheme)
-    assert_true_tensors(warned(paths.bval, "poorly conditioned", dwi=paths.dwi), tolerance=1e-3)
+    scan = warned(paths.bval, "poorly conditioned", dwi=paths.dwi)
+    with pytest.raises(dk.InputError, match="too close together"):
+        dk.fit(scan)
+    with pytest.warns(UserWarning, match="poorly conditioned|too close together"):
+        assert_true_tensors(dk.open_dwi(paths.dwi, accept="shells-too-close"), tolerance=1e-3)
     with pytest.warns(UserWarning, match="poorly conditioned"):
         dk.create_dataset(inputs.signal(*scheme), *scheme)
 
