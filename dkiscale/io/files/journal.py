@@ -2,8 +2,9 @@
 
 The new files are first gathered in a hidden folder, the journal. Once its plan is written, the new
 result counts: readers find it there, and whoever comes next finishes moving it. Every old file
-leaves before any new one arrives, so the two never mix. A disk moves files by renaming them. An
-object store copies them, and uploads straight to their places when there is nothing to replace.
+leaves before any new one arrives, so the two never mix; but if only one file differs, it is swapped
+in a single step. A disk moves files by renaming them. An object store copies them, and uploads
+straight to their places when there is nothing to replace.
 """
 
 import contextlib
@@ -18,9 +19,9 @@ from pathlib import Path
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.progress import advance, notice
-from dkiscale.io.files.checksum import Seen
+from dkiscale.io.files.checksum import Seen, is_unchanged
 from dkiscale.io.files.disk import OnDisk
-from dkiscale.io.files.location import Location, each
+from dkiscale.io.files.location import Location, Status, each
 
 JOURNAL_ENDING = ".saving"
 _PLAN, _NOTE, _RECEIPT, _OLD = ".plan", ".note", ".receipt", ".old"
@@ -67,6 +68,20 @@ def _bring(source: Location, names: Sequence[str], target: Location) -> None:
         list(each(take, group, target))
 
 
+def _plan(arriving: Files, leaving: Files) -> bytes:
+    """With the versions that a file in the way may be, and the files that need not leave first."""
+    names = [*(leaving.keys() - arriving.keys()), *arriving]
+    both = {name: [side[name] for side in (leaving, arriving) if name in side] for name in names}
+    same = [n for n, (old, *new) in both.items() if new and new[0].checksum == old.checksum != ""]
+    plain = [name for name, seen in arriving.items() if seen.checksum]  # A store has none.
+    swapped = plain if len(names) - len(same) == 1 else same
+    return json.dumps({"arriving": list(arriving), "known": both, "swapped": swapped}).encode()
+
+
+def _is_still(file: Location, status: Status, seen: Seen) -> bool:
+    return Seen.of(status, seen.checksum) == seen or is_unchanged(file, status, seen)
+
+
 def _lock(file: Location) -> int:
     """A descriptor that holds the lock. Its last holder may have removed the file."""
     while True:
@@ -111,7 +126,8 @@ class Journal:
         try:
             yield
         finally:
-            file.unlink()
+            with contextlib.suppress(OSError):
+                file.unlink()
             os.close(descriptor)
 
     def whole(self, name: str) -> Location:
@@ -136,10 +152,10 @@ class Journal:
             self.place.delete()
         return {}
 
-    def _clear(self, name: str, sizes: Sequence[int]) -> None:
+    def _clear(self, name: str, known: Sequence[Seen], swapped: bool) -> None:
         old = self.folder / name
         status = old.stat()
-        if status and not status.is_dir and status.size not in sizes:
+        if status and not status.is_dir and not any(_is_still(old, status, s) for s in known):
             raise InputError(
                 "not-our-file",
                 old,
@@ -151,7 +167,7 @@ class Journal:
         elif status and status.is_dir:
             (old / MARKER).unlink()
             old.delete()
-        else:
+        elif not swapped:
             old.unlink()
 
     def _finish(self) -> None:
@@ -161,9 +177,9 @@ class Journal:
         arriving = [name for name in plan["arriving"] if name in waiting]
         if self.receipt and _RECEIPT in waiting:
             self.receipt.unlink()
-        for name, sizes in reversed(plan["sizes"].items()):
+        for name, known in reversed(plan["known"].items()):
             if name in arriving or name not in plan["arriving"]:
-                self._clear(name, sizes)
+                self._clear(name, [Seen(*seen) for seen in known], name in plan["swapped"])
         _bring(self.place, arriving, self.folder)
         if self.receipt and _RECEIPT in waiting:
             self.receipt.take(self.place / _RECEIPT)
@@ -174,11 +190,11 @@ class Journal:
         self,
         stage: Path,
         arriving: Files,
-        leaving: Mapping[str, int],
+        leaving: Files,
         describe: Callable[[Files], bytes],
         durable: bool = False,
     ) -> None:
-        """Bring files from `stage`, the lead last. `leaving` gives the old files' sizes.
+        """Bring files from `stage`, the lead last, in place of those that are `leaving`.
 
         `describe` gives the receipt for the new files. They are flushed to the disk first if they
         replace others, or if they must be `durable`.
@@ -202,12 +218,7 @@ class Journal:
                 return
             if self.place.local and (leaving or durable):
                 _flush(self.place.local)
-            sizes = {
-                name: [leaving.get(name), arriving[name].size if name in arriving else None]
-                for name in [*(leaving.keys() - arriving.keys()), *arriving]
-            }
-            plan = json.dumps({"arriving": list(arriving), "sizes": sizes})
-            (self.place / _PLAN).write_bytes(plan.encode())
+            (self.place / _PLAN).write_bytes(_plan(arriving, leaving))
         except BaseException:
             with contextlib.suppress(OSError):
                 if not direct and not {_PLAN, _NOTE} & {*self.place.names()}:
