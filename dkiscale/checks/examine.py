@@ -10,14 +10,15 @@ import xarray as xr
 from dkiscale.base.blas import one_thread
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
+from dkiscale.checks.accepting import settle
 from dkiscale.checks.air import air_test
+from dkiscale.checks.contradictions import SeriesFile, check_images, check_table
 from dkiscale.checks.correction import Correction
 from dkiscale.checks.damage import ceiling, lost_edges, wrapped_below
 from dkiscale.checks.gain.verdict import Evidence, judge_series
 from dkiscale.checks.sample import Sample, finite_mean
-from dkiscale.checks.signal import check_signal
 from dkiscale.checks.stray_volumes import judge_volumes
-from dkiscale.checks.survey import Survey
+from dkiscale.checks.survey import Middle, Survey
 from dkiscale.dataset.gradients import name_volumes
 from dkiscale.dataset.provenance import JUDGED, record
 from dkiscale.dataset.variables import scheme_coordinates
@@ -27,17 +28,11 @@ from dkiscale.options.option import Options
 _DROPPED = "Those samples are dropped, and a voxel that is left with too few has no values."
 
 
-class SeriesFile(NamedTuple):
-    """Its values are `slope` times the stored numbers, plus `intercept`."""
-
-    name: str
-    slope: float = 1.0
-    intercept: float = 0.0
-
-
 class Examination(NamedTuple):
     correction: Correction
     sample: Sample  # of the corrected scan, with the table of the volumes that are kept
+    read: Sample  # of the scan as it came
+    middle: Middle  # likewise
     options: dict[str, Any]  # to be recorded
 
     @property
@@ -75,7 +70,7 @@ def _limits(
     """(2, volume): the values at and beyond which storage has damaged a sample."""
     limits = np.full((2, len(survey.series)), np.nan, np.float32)
     for number, brightest in survey.brightest.items():
-        (name, *scaling), own = files[number], survey.series[kept] == number
+        (name, *scaling), own = files[number][:3], survey.series[kept] == number
         baselines = sample.tissue[own & sample.scheme.baselines]
         if not baselines.size:
             continue
@@ -154,6 +149,9 @@ def examine(
     """Judge a scan by its survey, or refuse it. `numbers` are the volumes' as --exclude counts."""
     source = " + ".join(file.name for file in files)
     read = Sample(survey.values, scheme, survey.blank)
+    with np.errstate(all="ignore"):
+        check_images(read, survey.series, files, findings)
+    settle(findings, reading.accept)
     kept, scheme = judge_volumes(read, survey.series, numbers, source, findings)
     sample = Sample(read.values[kept], scheme, read.blank[kept])
     if len(files) > 1:
@@ -175,9 +173,12 @@ def examine(
         scheme = Scheme(scheme.bvals[used[kept]], scheme.directions[used[kept]])
         sample = _corrected(survey, correction, scheme)
 
-    check_signal(sample, survey.series[used], numbers[used], source, findings)
-    findings.refuse()
+    with one_thread(), np.errstate(all="ignore"):
+        of_table = check_table(sample, numbers[used], source)
+    settle(of_table, reading.accept)  # First, since a wrong table also looks like unlike series.
+    settle(findings, reading.accept)
+    findings += of_table
     options: dict[str, Any] = {"gain": reading.gain}
     if mending.fields:
         options["rescale_factors"] = mending.rescale_factors
-    return Examination(correction, sample, options)
+    return Examination(correction, sample, read, survey.middle, options)

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dkiscale.base.errors import Findings, InputError
+from dkiscale.checks.accepting import Codes, accepting
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
 from dkiscale.checks.sifting import examined, gives_cause, sifted
 from dkiscale.dataset.build import build_dataset
@@ -154,10 +155,12 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)
 
 
-def _judged(scan: xr.Dataset, dwi: Any, reading: Options) -> xr.Dataset:
+def _judged(scan: xr.Dataset, arrays: dict[str, Any], reading: Options) -> xr.Dataset:
+    dwi, mask = arrays["dwi"], arrays["mask"]
+    mask = mask.reshape(scan["mask"].shape) if isinstance(mask, np.ndarray) else None
     signal = dwi.reshape(scan["dwi"].shape) if isinstance(dwi, np.ndarray) else None
     if reading.gain == "auto" and (signal is not None or reading.given):
-        return examined(scan, "`dwi`", np.arange(scan.sizes["volume"]), reading, signal)
+        return examined(scan, "`dwi`", np.arange(scan.sizes["volume"]), reading, signal, mask)
     scan = record(scan, **reading.given)
     return sifted(scan, "`dwi`", signal=signal) if signal is not None or gives_cause(scan) else scan
 
@@ -175,6 +178,7 @@ def create_dataset(
     b_units: str | None = None,
     vector_length: str | None = None,
     gain: str | None = None,
+    accept: Codes = None,
     chunk_size: int | str = CHUNK_BYTES,
 ) -> xr.Dataset:
     """Make a lazy Dataset from NumPy, Dask or xarray arrays of signal or tensors.
@@ -200,6 +204,7 @@ def create_dataset(
         vector_length: As in `open_dwi`.
         gain: "auto" reads `dwi` now, to correct and check it as `open_dwi` does. "off" takes it as
             it is. By default an array in memory gets the first, and a lazy one is not read.
+        accept: As in `open_dwi`.
         chunk_size: The most bytes in a chunk, as a number or as text such as "20MB".
     """
     given = {
@@ -260,4 +265,5 @@ def create_dataset(
             "bad-affine", "", f"`affine` {problem}.", "Give the image's voxel-to-world matrix."
         )
     made = build_dataset(grid, images, scheme, new_record(findings=findings))
-    return made if dwi is None else _judged(made, arrays["dwi"], Options(READING, {"gain": gain}))
+    made = accepting(made, accept)
+    return made if dwi is None else _judged(made, arrays, Options(READING, {"gain": gain}))

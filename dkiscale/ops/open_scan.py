@@ -9,10 +9,12 @@ import xarray as xr
 
 from dkiscale.base.errors import Findings
 from dkiscale.base.types import Array, PathLike
+from dkiscale.checks.axes import TableAxes
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
 from dkiscale.checks.examine import Examination, SeriesFile, examine
 from dkiscale.checks.foreground import automatic_mask, without_air
 from dkiscale.checks.survey import Survey
+from dkiscale.checks.tissue import measured
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.provenance import with_findings
@@ -64,13 +66,13 @@ def _stream(scan: CheckedScan, folder: OnDisk, chunk_bytes: int, only: Array | N
     """Into `folder`; with a mask, `only` its voxels."""
     attrs, findings = copy.deepcopy(scan.attrs), Findings()
     files = [
-        SeriesFile(str(name), image.slope, image.intercept)
+        SeriesFile(str(name), image.slope, image.intercept, image.dtype)
         for name, image in zip(scan.files.images, scan.images, strict=True)
     ]
     array = signal_array(scan.shape, plan_chunks(scan.shape, chunk_bytes))
     share = 1.0 if only is None else float(only.mean())
     require_space(folder.local, round(share * stored_bytes(array)), files[0].name)
-    survey = Survey(scan.shape, scan.scheme.baselines, scan.series_of_volume)
+    survey = Survey(scan.shape, scan.scheme, scan.series_of_volume, scan.mask)
     converted = convert_signal(scan, array, folder, findings, only, survey.watch)
     for number, checksum in enumerate(converted.file_checksums):
         attrs["inputs"][role_of("dwi", number)]["checksum"] = checksum
@@ -84,7 +86,9 @@ def _stream(scan: CheckedScan, folder: OnDisk, chunk_bytes: int, only: Array | N
 
 
 def _dataset(scan: CheckedScan, images: dict[str, Any], read: _Streamed) -> xr.Dataset:
-    return read.found.recorded(build_dataset(scan.grid, images, None, read.attrs))
+    dataset = read.found.recorded(build_dataset(scan.grid, images, None, read.attrs))
+    table = TableAxes(scan.table_axes, scan.files.reading.flip, scan.files.reading.swap)
+    return measured(dataset, read.found, scan.mask, table)
 
 
 def convert_scan(

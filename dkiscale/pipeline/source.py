@@ -11,6 +11,7 @@ import xarray as xr
 
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
+from dkiscale.checks.accepting import accepting
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
 from dkiscale.checks.foreground import automatic_mask
 from dkiscale.checks.sample import sample_of
@@ -18,7 +19,7 @@ from dkiscale.checks.sifting import examined
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import presumed
 from dkiscale.dataset.grid import Grid, grid_of
-from dkiscale.dataset.provenance import JUDGED, record
+from dkiscale.dataset.provenance import JUDGED, TISSUE, record
 from dkiscale.dataset.selection import kept_volumes, only_volumes
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
 from dkiscale.io.files.disk import OnDisk
@@ -34,7 +35,7 @@ from dkiscale.ops.open_scan import check_scan, open_in_scratch
 from dkiscale.options.option import Options
 from dkiscale.options.reading import AUTO_MASK, GAIN, VOLUMES
 
-_FOR_A_STORE = ("exclude", "max_b", "gain")
+_FOR_A_STORE = ("exclude", "max_b", "gain", "accept")
 
 
 class Source(ABC):
@@ -77,9 +78,9 @@ class NiftiSource(Source):
 
 def _with_mask(scan: xr.Dataset, mask: Array) -> xr.Dataset:
     """The record of an earlier mask goes, as do the flags that marked background without one."""
-    for key in ("inputs", "options"):
-        kept = {name: value for name, value in scan.attrs.get(key, {}).items() if name != "mask"}
-        scan = scan.assign_attrs({key: kept})
+    for key, name in (("inputs", "mask"), ("options", "mask"), (TISSUE, "dark_share")):
+        if name in scan.attrs.get(key, ()):
+            scan = scan.assign_attrs({key: {n: v for n, v in scan.attrs[key].items() if n != name}})
     return scan.assign(mask=VARIABLES["mask"].wrap(mask)).drop_vars("fit_flags", errors="ignore")
 
 
@@ -123,7 +124,7 @@ class StoreSource(Source):
         self.home, self.attrs = locate(self.name), scan.attrs
         self.findings, self._unchecked = Findings(), _still_to_examine(scan, files)
         self._kept = np.arange(scan.sizes["volume"])
-        scan = self._selected(scan, files.reading)
+        scan = self._selected(accepting(scan, files.reading.accept), files.reading)
         self.scheme, self._auto_mask = presumed(scheme_of(scan)), files.auto_mask
         inputs = {"store": describe_file(self.home)}
         if files.mask:
