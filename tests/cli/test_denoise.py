@@ -119,7 +119,7 @@ def test_a_fit_of_the_raw_signal_does_not_pass_for_one_of_the_clean(raw, tmp_pat
     run("denoise", tmp_path / "fit", "--method", "gaussian", "--out", tmp_path / "clean.zarr")
     clean, fit = dk.open_store(tmp_path / "clean.zarr"), dk.open_store(tmp_path / "fit")
     assert not {"diffusion_tensor", "mk", "slice_residuals"} & set(clean)
-    assert set(clean.attrs["options"]) == {"denoise", "fwhm"}
+    assert set(clean.attrs["options"]) == {"denoise", "fwhm", "gain"}
     np.testing.assert_array_equal(clean.fit_flags, fit.fit_flags & int(dk.FitFlag.BACKGROUND))
     assert "needs `diffusion_tensor`" in refusal("maps", tmp_path / "clean.zarr", "--out", tmp_path)
 

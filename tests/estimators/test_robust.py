@@ -123,7 +123,7 @@ def test_monotonic_bounds_hold_on_the_whole_sphere(name):
 
 def test_monotonic_matches_mrtrix_reference_results():
     folder = files.shared_data("scans", "mrtrix-batman", "expected")
-    scan = files.open_real("mrtrix-batman")
+    scan = files.open_real("mrtrix-batman", gain="off")
     ours = dk.fit(scan.assign(dwi=scan.dwi.astype(float)), "monotonic")
     d, w = (
         files.load(folder / f"{name}_constrained.nii.gz").astype(float) for name in ("dt", "dkt")

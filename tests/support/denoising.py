@@ -15,7 +15,7 @@ def as_scan(signal, **options):
     """Any (i, j, k, volume) array, with two baselines and one shell."""
     volumes = signal.shape[-1]
     bvals = np.where(np.arange(volumes) < 2, 0, 1000)
-    return dk.create_dataset(signal, bvals, spiral(volumes), **options)
+    return dk.create_dataset(signal, bvals, spiral(volumes), gain="off", **options)
 
 
 def with_signal(scan, signal):
