@@ -87,7 +87,7 @@ def _remedy(wrong: Array, count: int) -> str:
 
 
 def _against_b_values(tissue: Array, scheme: Scheme, numbers: Array) -> tuple[str, str] | None:
-    levels = levels_of(tissue)
+    levels, least = levels_of(tissue)
     if rising := rising_shells(levels, scheme):
         lower, higher, ratio = rising
         low, high = (np.median(scheme.bvals[own]) for own in (lower, higher))
@@ -98,7 +98,7 @@ def _against_b_values(tissue: Array, scheme: Scheme, numbers: Array) -> tuple[st
         )
         return cause, _OWN_TABLE
     left = unexplained(levels, scheme)
-    misplaced = in_other_shells(levels, left, scheme)
+    misplaced = in_other_shells(levels, left, least, scheme)
     baselines = unweighted(tissue, levels, left, scheme)
     if misplaced.sum() <= few(len(levels)) and not baselines.any():
         return None

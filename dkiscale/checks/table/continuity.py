@@ -54,13 +54,19 @@ class Continuity(NamedTuple):
         return np.asarray(np.log(rates / rates[best]) / np.maximum(errors, 1e-9))
 
     def better(self) -> list[int]:
-        """The best arrangement and those that tie with it, if it clearly beats the table's own."""
+        """The best arrangement and those that tie with it, if it clearly beats the table's own.
+
+        It must also beat its own flips. Where signs do not matter, a swap has only turned
+        straight fibres along the longest side of their region, as in a phantom of blocks.
+        """
         rates = self.rates
-        best = int(rates.argmin())
-        behind = self.behind(best)
-        if rates[best] > _FEWER_BREAKS * rates[0] or behind[0] < _STANDARD_ERRORS:
+        by_order = rates.reshape(6, 4)
+        signed = (by_order < _FEWER_BREAKS * np.sort(by_order)[:, 2:3]).ravel()
+        ranked = [int(n) for n in np.argsort(rates, kind="stable") if signed[n]]
+        if not ranked or rates[ranked[0]] > _FEWER_BREAKS * rates[0]:
             return []
-        return [int(n) for n in np.argsort(rates, kind="stable") if behind[n] < _TIED]
+        behind = self.behind(ranked[0])
+        return [n for n in ranked if behind[n] < _TIED] if behind[0] >= _STANDARD_ERRORS else []
 
 
 def can_judge(shape: tuple[int, ...]) -> bool:

@@ -25,10 +25,17 @@ def few(volumes: int) -> int:
     return max(_FEW, int(_FEW_SHARE * volumes))
 
 
-def levels_of(tissue: Array) -> Array:
-    """The logarithm of each volume's brightness, by a median that no lost slice disturbs."""
-    shares = tissue / np.maximum(np.median(tissue, axis=0), 1e-3 * tissue.mean())
-    return np.log(np.maximum(np.median(shares, axis=1), 1e-2))
+def levels_of(tissue: Array) -> tuple[Array, Array]:
+    """The logarithm of each volume's brightness, and the least difference in it that counts.
+
+    The darkest and brightest voxels are left out, so that no lost slice disturbs it.
+    """
+    shares = np.sort(tissue / np.maximum(np.median(tissue, axis=0), 1e-3 * abs(tissue).mean()))
+    count = shares.shape[1]
+    middle = shares[:, count // 5 : count - count // 10]
+    means = np.maximum(middle.mean(axis=1), 1e-2)
+    errors = 2 * middle.std(axis=1) / means / math.sqrt(count)
+    return np.log(means), np.maximum(_STANDARD_ERRORS * errors, _SAME_LEVEL)
 
 
 def _shell_levels(levels: Array, scheme: Scheme) -> Array:
@@ -58,14 +65,15 @@ def unexplained(levels: Array, scheme: Scheme) -> Array:
     return left if scatter < _LEFT_BY_DIRECTIONS * before else plain
 
 
-def in_other_shells(levels: Array, left: Array, scheme: Scheme) -> Array:
+def in_other_shells(levels: Array, left: Array, least: Array, scheme: Scheme) -> Array:
     """Which volumes are far from their own shell's brightness, and nearer to another's.
 
-    `left` is what `unexplained` gives.
+    `left` is what `unexplained` gives, and `least` the least of it that counts.
     """
     typical = _shell_levels(levels, scheme)
     nearest = abs((typical[scheme.shells] + left)[:, None] - typical).argmin(axis=1)
-    return np.asarray((abs(left) > _SAME_LEVEL) & (nearest != scheme.shells))
+    apart = abs(typical[nearest] - typical[scheme.shells])
+    return np.asarray((abs(left) > least) & (apart > _SAME_LEVEL))
 
 
 def _spread(image: Array, other: Array) -> float:
