@@ -77,7 +77,19 @@ def _losses(levels: Array, terms: Array, least_scatter: float) -> Array:
     return np.asarray(rest < -max(_LOSS, _DEVIATIONS * scatter))
 
 
-def _dimmed(plane: Array, whole: Array, scheme: Scheme) -> Array:
+def _dim_together(levels: Array, shells: Array, suspects: Array) -> bool:
+    """Whether these volumes are darker than the rest of their shells, taken all together."""
+    losses = [
+        np.median(others) - levels[volume]
+        for volume in np.flatnonzero(suspects)
+        if len(others := levels[(shells == shells[volume]) & ~suspects])
+    ]
+    if len(losses) < _LEAST_VOLUMES:
+        return False
+    return bool(np.median(losses) > max(_LOSS, _DEVIATIONS * np.std(losses) / len(losses) ** 0.5))
+
+
+def _dimmed(plane: Array, whole: Array, scheme: Scheme, suspects: Array) -> Array:
     """The volumes in which a plane's tissue is darker than its shell and direction explain."""
     levels, errors, dimmed = np.zeros(len(plane)), np.zeros(len(plane)), np.zeros(len(plane), bool)
     known = whole > 0
@@ -103,7 +115,7 @@ def _dimmed(plane: Array, whole: Array, scheme: Scheme) -> Array:
             if not scheme.baselines[volumes].all():
                 terms = orthonormal(diffusion_terms(scheme, volumes)[0])
             dimmed[volumes] = _losses(levels[volumes], terms, float(np.median(errors[volumes])))
-    return dimmed
+    return dimmed | (suspects & _dim_together(levels, scheme.shells, suspects))
 
 
 def lost_edges(
@@ -116,7 +128,7 @@ def lost_edges(
     """
     if not tissue.size:
         return
-    zeros, outer = (tissue == 0).mean(axis=1), np.ones(len(tissue), bool)
+    zeros, (outer, empty) = (tissue == 0).mean(axis=1), np.zeros((2, len(tissue)), bool)
     whole = np.median(tissue[:, :: 1 + tissue.shape[1] // 300], axis=1)
     for plane, values in planes:
         if plane.depth and not outer.any():
@@ -125,8 +137,9 @@ def lost_edges(
         values = values[:, values[scheme.shells == 0].max(axis=0) > 2 * threshold]
         lost = np.zeros(len(tissue), bool)
         if values.shape[1] >= _LEAST_VOXELS:
-            lost = (values == 0).mean(axis=1) > 3 * zeros + _MORE_ZEROS
-            lost |= _dimmed(values, whole, scheme)
+            suspects = empty & bool(plane.depth)  # The plane beside an empty one is mixed with it.
+            empty = (values == 0).mean(axis=1) > 3 * zeros + _MORE_ZEROS
+            lost = empty | _dimmed(values, whole, scheme, suspects)
         # A slice that is dark in a volume or two has dropped out, and is an outlier.
         outer = lost & outer if plane.depth else lost & (lost.sum() >= _LEAST_VOLUMES)
         if outer.any():

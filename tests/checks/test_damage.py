@@ -41,7 +41,8 @@ def test_a_scan_that_only_fills_its_range_is_not_capped(tmp_path, top):
 def test_a_phantom_without_noise_is_not_capped():
     phantom = dk.simulate("brain", (24, 24, 12)).compute()
     signal = np.rint(phantom.dwi * 4095 / phantom.dwi.max())
-    assert dk.create_dataset(signal).dwi.notnull().all()
+    table = phantom.bval.values, np.column_stack([phantom.gx, phantom.gy, phantom.gz])
+    assert dk.create_dataset(signal.values.reshape(-1, 66), *table).dwi.notnull().all()
 
 
 @pytest.mark.parametrize("slices", [0.5, 1.4])
