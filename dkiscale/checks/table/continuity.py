@@ -31,6 +31,8 @@ _SEEDED, _FOLLOWED = 0.55, 0.35
 _STRAIGHT = math.cos(math.radians(35))
 # Where more of the fibres lie one way, as in muscle, breaks show only the shape of the tissue.
 _MOST_ALIGNED = 0.75
+# Fibres that lie in a plane, as in a phantom of like slices, would never break if turned out of it.
+_LEAST_OUT_OF_PLANE, _IN_PLANE = 0.05, math.cos(math.radians(10))
 # Streamlines from one cube of this many voxels a side are not independent.
 _CUBE, _LEAST_CUBES = 4, 12
 _FEWER_BREAKS, _STANDARD_ERRORS, _TIED = 0.9, 3.5, 1.5
@@ -171,9 +173,12 @@ def continuity_of(tensors: Array, tissue: Array, affine: Array, axes: Array) -> 
     chosen = voxels[seeded][np.linspace(0, seeded.sum() - 1, min(_SEEDS, seeded.sum())).astype(int)]
     seeds = np.array(np.unravel_index(chosen, inside.shape))
     cubes = np.unique(np.ravel_multi_index(seeds // _CUBE, inside.shape), return_inverse=True)[1]
-    aligned = np.linalg.eigvalsh(field[:, chosen] @ field[:, chosen].T)[-1] / len(chosen)
+    (flat, _, aligned), frame = np.linalg.eigh(field[:, chosen] @ field[:, chosen].T / len(chosen))
     if cubes.max() < _LEAST_CUBES or aligned > _MOST_ALIGNED:
         return None
     moves = np.linalg.inv(affine[:3, :3]) @ axes @ ARRANGEMENTS @ axes.T
+    if flat < _LEAST_OUT_OF_PLANE:
+        normal = frame[:, 0] @ axes
+        moves[abs(normal @ ARRANGEMENTS @ normal) < _IN_PLANE] = moves[0]
     counts = _follow(field, inside, seeds, moves)
     return Continuity(*(np.array([np.bincount(cubes, row) for row in rows]) for rows in counts))
