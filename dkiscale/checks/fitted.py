@@ -18,7 +18,7 @@ _EMPTY = "the mask is empty, or every tensor is zero.", "Check the input and the
 _MISSING_OR_RUNAWAY = (FitFlag.NOT_FITTED | FitFlag.NOT_CONVERGED).value
 _MOST_UNFITTED, _LEAST_UNFITTED = 0.1, 20
 # The warnings of samples that were dropped though they held signal.
-_DAMAGE = ("clipped-samples", "wrapped-samples")
+_DAMAGE = ("clipped-samples", "wrapped-samples", "out-of-view")
 
 
 def _in_mask(scan: StoredScan, name: str) -> Iterator[Array]:

@@ -5,7 +5,7 @@ import pytest
 
 import dkiscale as dk
 from docs.scripts.sound_scans import sound_scan
-from tests.support import inputs, planting
+from tests.support import files, inputs, planting
 
 SCAN = sound_scan(0, "adult", "spread baselines", 30)
 BASELINES = SCAN.bvals <= 100
@@ -23,6 +23,12 @@ def test_capped_samples_are_dropped_and_flagged(tmp_path, percent, scale):
     assert fit.s0.isnull().values[lost].all()
     assert (fit.fit_flags.values[lost] & dk.FitFlag.NOT_FITTED).all()
     assert (fit.fit_flags.values[(whole >= 4095).any(axis=3)] & dk.FitFlag.SAMPLES_DROPPED).all()
+
+
+def test_a_cap_that_takes_too_many_voxels_is_named_as_the_cause(tmp_path):
+    dwi = planting.write(tmp_path, SCAN, planting.capped(SCAN, 30)[0])
+    said = files.refusal("fit", dwi, "--estimator", "wls", "--out", tmp_path / "out")
+    assert "cut off at 4095" in said.partition("Error")[2]
 
 
 def test_numbers_that_overflowed_are_dropped(tmp_path):

@@ -97,6 +97,9 @@ def test_a_lone_baseline_that_may_start_a_series_is_refused_unless_its_file_says
     scan = adult("two series")
     signal = planting.later(scan, 33, 0.92)
     assert codes_of(tmp_path, scan, signal, exclude="34,35") == ["lone-baseline"]
+    with pytest.warns(UserWarning, match="nothing tells which"):
+        gain = planting.opened(tmp_path, scan, signal, exclude="34,35", accept="lone-baseline").gain
+    assert gain[-1] / gain[0] == pytest.approx(0.92, abs=CLOSE)
     parts = np.s_[:33], np.s_[35:]
     series = [planting.write(tmp_path / str(n), scan, signal, v) for n, v in enumerate(parts)]
     gain = dk.open_dwi(series).gain.values
