@@ -8,7 +8,6 @@ import numpy as np
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
 from dkiscale.checks.sample import Sample, bright_level, finite_mean
-from dkiscale.checks.signal import ratio_of
 from dkiscale.dataset.gradients import name_volumes, presumed_baselines, undirected
 from dkiscale.math.scheme import Scheme
 
@@ -28,6 +27,23 @@ _SAME_LEVEL, _MOST_CURVATURE = 0.15, 0.6
 class Verdict(NamedTuple):
     kept: Array  # places among the volumes judged
     scheme: Scheme  # of those that are kept
+
+
+class Ratio(NamedTuple):
+    """The logarithm of one image's intensity over another's."""
+
+    log: float
+    spread: float  # the interquartile range over voxels
+
+
+def _ratio(image: Array, other: Array) -> Ratio | None:
+    """By the median over voxels, which movement at the edges does not disturb."""
+    usable = (image > 0) & (other > 0) & np.isfinite(image) & np.isfinite(other)
+    if not usable.any():
+        return None
+    logs = np.log(image[usable], dtype=np.float64) - np.log(other[usable], dtype=np.float64)
+    low, middle, high = np.percentile(logs, [25, 50, 75])
+    return Ratio(float(middle), float(high - low))
 
 
 def _tissue(sample: Sample) -> Array:
@@ -52,7 +68,7 @@ def _shows_nothing(image: Array, expected: Array, others: Array) -> bool:
         return False
     if np.mean(image > 0) < 0.75:  # Zeros, or the noise of real-valued data.
         return True
-    ratio = ratio_of(image, expected)
+    ratio = _ratio(image, expected)
     if ratio is None or ratio.spread < _DIMMED_COPY or np.ptp(image[image > 0]) == 0:
         return False
     by_chance = _STANDARD_ERRORS / math.sqrt(len(image))
@@ -109,7 +125,7 @@ def _noise(tissue: Array, levels: Array, scheme: Scheme, trusted: Array, among: 
 
 def _distance(image: Array, *references: Array) -> float:
     """From the nearest that it looks like, as a logarithm."""
-    ratios = filter(None, (ratio_of(image, reference) for reference in references))
+    ratios = filter(None, (_ratio(image, reference) for reference in references))
     return min((abs(ratio.log) for ratio in ratios if ratio.spread < _UNLIKE), default=math.inf)
 
 
@@ -129,7 +145,7 @@ def _kind(volume: int, tissue: Array, scheme: Scheme, sound: Array) -> str:
     baseline = trace = math.inf
     if (sound & scheme.baselines).any():
         baseline = _distance(image, means[0])
-    elif len(shells) > 1 and (ratio := ratio_of(image, on_line(0))):
+    elif len(shells) > 1 and (ratio := _ratio(image, on_line(0))):
         baseline = max(-ratio.log, ratio.log - _MOST_CURVATURE, 0)
     if (own := sound & (scheme.shells == scheme.shells[volume])).any():
         # Scanners take the geometric mean, and some programs the arithmetic one.

@@ -93,18 +93,25 @@ def test_determined_schemes_are_fitted_whole_without_a_warning(tmp_path, scheme)
 def test_poor_conditioning_gets_a_warning_from_files_and_arrays(tmp_path):
     scheme = shells([1000, 1200, 1400], 30, baselines=0)
     paths = inputs.write_clean(tmp_path, *scheme)
-    assert_true_tensors(warned(paths.bval, "poorly conditioned", dwi=paths.dwi), tolerance=1e-3)
+    scan = warned(paths.bval, "poorly conditioned", dwi=paths.dwi)
+    with pytest.raises(dk.InputError, match="too close together"):
+        dk.fit(scan)
+    with pytest.warns(UserWarning, match="poorly conditioned|too close together"):
+        assert_true_tensors(dk.open_dwi(paths.dwi, accept="shells-too-close"), tolerance=1e-3)
     with pytest.warns(UserWarning, match="poorly conditioned"):
         dk.create_dataset(inputs.signal(*scheme), *scheme)
 
 
 @pytest.mark.parametrize("slowing", [1, 5])
 @pytest.mark.parametrize("given", [[1000, 2000, 5000, 10000], [5000, 10000]])
-def test_shells_too_high_for_the_tissue_are_kept_with_a_warning(tmp_path, given, slowing):
+def test_shells_too_high_for_the_tissue_are_read_but_not_fitted(tmp_path, given, slowing):
     bvals, bvecs = shells(np.multiply(given, slowing), 20)
     paths = files.write_scan(tmp_path, two_pools(bvals, slowing), bvals, bvecs)
-    scan = warned(paths.dwi, f"b reaches {10000 * slowing}", "--max-b", dwi=paths.dwi)
+    scan = dk.open_dwi(paths.dwi)
     np.testing.assert_array_equal(scan.bval, bvals)
+    remedy = f"--max-b {2000 * slowing}\\." if len(given) > 2 else "needs two shells below"
+    with pytest.raises(dk.InputError, match=f"b reaches {10000 * slowing}.*{remedy}"):
+        dk.fit(scan)
     assert dk.open_dwi(paths.dwi, max_b=3000 * slowing).bval.max() <= 2000 * slowing
 
 
@@ -120,8 +127,8 @@ def test_ex_vivo_tissue_has_the_same_kurtosis(tmp_path):
     )
 
 
-def test_a_table_in_the_wrong_order_is_noticed(tmp_path):
+@pytest.mark.filterwarnings("ignore")
+def test_a_table_in_the_wrong_order_is_refused(tmp_path):
     paths = files.write_scan(tmp_path, inputs.signal()[..., ::-1])
-    with pytest.warns(UserWarning) as shown:
+    with pytest.raises(dk.InputError, match="must fall as b rises"):
         dk.open_dwi(paths.dwi)
-    assert any("brighter than the baselines" in str(warning.message) for warning in shown)
