@@ -8,13 +8,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dkiscale.base.errors import InputError
+from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
+from dkiscale.checks.accepting import settle
 from dkiscale.dataset.bridge import aligned_arrays
-from dkiscale.dataset.provenance import source_of
+from dkiscale.dataset.provenance import accepted_in, source_of
 from dkiscale.dataset.variables import scheme_of
 from dkiscale.estimators.design import FIRST_V, design_matrix
 from dkiscale.estimators.mean_signal import noise_matrix
+from dkiscale.io.scan.history import LIKELY_DENOISED
 from dkiscale.math.scheme import Scheme
 from dkiscale.options.denoisers import DENOISERS
 from dkiscale.options.estimators import ESTIMATOR, ESTIMATORS
@@ -23,14 +25,15 @@ from dkiscale.options.uncertainty import LEAST_SPARE
 from dkiscale.uncertainty.neighbours import chance_variance, excess_dispersion, sign_count
 
 # docs/scripts/standard_errors.py measures the dispersion of raw and of denoised scans.
-MOST_DISPERSION = 2.0
+MOST_DISPERSION = 1.22
 # Residuals are judged in the middle slices, as many as hold this many voxels of the mask.
 _JUDGED_VOXELS = 3000
 _NOT_DENOISED = (
     "Fit the scan as it was before denoising, or leave out the standard errors. In QSIPrep that "
     "takes --denoise-method none."
 )
-_TOO_SMALL = "Its residuals then understate its noise, and standard errors would be too small."
+_DOUBT = "may-be-denoised"
+_TOO_SMALL = "After denoising, residuals understate the noise, so standard errors are too small."
 
 
 def errors_of(method: Method) -> Errors:
@@ -42,14 +45,23 @@ def errors_of(method: Method) -> Errors:
     return method.errors
 
 
+def _doubt(evidence: str, source: str) -> None:
+    findings = Findings()
+    findings.add(_DOUBT, source, f"{evidence}. {_TOO_SMALL}", _NOT_DENOISED)
+    settle(findings, None)
+
+
 def require_noise(attrs: Mapping[str, Any], source: str) -> None:
-    """Refuse a scan whose record, or whose sidecar, shows that it was denoised."""
+    """Refuse a scan whose record, sidecar or name shows that it was denoised."""
     steps = dict.fromkeys(attrs.get("options", {}).get("denoise") or (), "")
-    for step, evidence in (steps | attrs.get("earlier_processing", {})).items():
+    earlier = attrs.get("earlier_processing", {})
+    for step, evidence in (steps | earlier).items():
         if step in DENOISERS and DENOISERS[step].hides_noise:
             shown = f", as {evidence}" * bool(evidence)
             cause = f"the signal is denoised by {step}{shown}. {_TOO_SMALL}"
             raise InputError("denoised", source, cause, _NOT_DENOISED)
+    if LIKELY_DENOISED in earlier and _DOUBT not in accepted_in(attrs):
+        _doubt(earlier[LIKELY_DENOISED], source)
 
 
 def _matrix(method: Method, scheme: Scheme) -> Array:
@@ -103,15 +115,17 @@ def dispersion_of(fit: xr.Dataset, method: Method) -> da.Array:
 
 def _judge(dispersion: Array, source: str) -> Array:
     if dispersion.item() > MOST_DISPERSION:
-        cause = (
+        _doubt(
             "the signal seems to have been denoised: the likeness of neighbours' residuals varies "
-            f"{dispersion.item():.1f} times as much as noise allows. {_TOO_SMALL}"
+            f"{dispersion.item():.1f} times as much as it would by chance",
+            source,
         )
-        raise InputError("denoised", source, cause, _NOT_DENOISED)
     return dispersion
 
 
 def judge_residuals(fit: xr.Dataset, method: Method) -> da.Array:
     """A single block. Computing it refuses a scan that was denoised and left no record of it."""
+    if _DOUBT in accepted_in(fit.attrs):
+        return da.zeros((1, 1, 1))
     judge = partial(_judge, source=source_of(fit))
     return da.map_blocks(judge, dispersion_of(fit, method), meta=np.empty((0, 0, 0)))

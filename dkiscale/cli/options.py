@@ -98,7 +98,7 @@ class BidsApp(Command):
         return super().parse_args(ctx, spread)
 
 
-def scan_options(command: Any) -> Any:
+def scan_options(command: Any, required: bool = True) -> Any:
     """The files of a scan and how to read them, as the argument `files`."""
 
     @functools.wraps(command)
@@ -118,7 +118,7 @@ def scan_options(command: Any) -> Any:
         ("--bval", "FSL b-values, once for each DWI.  [default: beside the image]"),
     ):
         decorated = click.option(flag, metavar="FILE", multiple=True, help=description)(decorated)
-    return click.argument("dwi", nargs=-1, required=True)(decorated)
+    return click.argument("dwi", nargs=-1, required=required)(decorated)
 
 
 def out_option(metavar: str, description: str) -> Decorator:

@@ -23,7 +23,14 @@ from dkiscale.io.files.paths import on_disk
 from dkiscale.io.files.scratch import TemporaryFolder, require_space
 from dkiscale.io.scan.convert import convert_signal, rewrite_chunks, signal_array, stored_bytes
 from dkiscale.io.scan.files import Paths, ScanFiles
-from dkiscale.io.scan.inspection import CheckedScan, Inspection, checked_scan, inspect_scan, role_of
+from dkiscale.io.scan.inspection import (
+    CheckedScan,
+    Inspection,
+    checked_scan,
+    inspect_scan,
+    inspect_tables,
+    role_of,
+)
 from dkiscale.io.scan.masked_chunks import lazy_masked, masked_arrays
 from dkiscale.io.store.arrays import StoredArray
 from dkiscale.io.store.format import Checksums, Manifest, write_manifest
@@ -42,8 +49,8 @@ def _images(scan: CheckedScan, signal: da.Array, found: Examination) -> dict[str
     return {"dwi": signal, **without_air(signal, found.sample, found.correction.drops_samples)}
 
 
-def inspect_files(files: ScanFiles) -> Inspection:
-    found = inspect_scan(files)
+def inspect_files(files: ScanFiles, images: bool = True) -> Inspection:
+    found = inspect_scan(files) if images else inspect_tables(files)
     if found.scheme is not None:
         warn_if_poorly_conditioned(found.scheme, found.table_name, found.findings)
     return found

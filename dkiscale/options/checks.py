@@ -20,6 +20,7 @@ CHECKS = {
     "b-too-high": "The highest b is beyond the model's reach in this tissue.",
     "gradient-axes": "Fibres are more continuous with an axis of the table negated or swapped.",
     "many-unfitted": "Over a tenth of the voxels that hold signal could not be fitted.",
+    "may-be-denoised": "Standard errors are asked of a scan that seems to have been denoised.",
 }
 
 

@@ -1,6 +1,16 @@
-"""What an estimator must keep, if it is to give standard errors."""
+"""What an estimator must keep if it is to give standard errors, and the forecast of errors."""
 
 from dkiscale.options.method import Output
+from dkiscale.options.option import Option
+from dkiscale.options.parsers import number
+
+SNR = Option(
+    "snr",
+    number(above=True),
+    "X",
+    "Also simulate the bias and spread of each map, at this ratio of white matter's baseline "
+    "signal to the noise.",
+)
 
 WORD_BITS = 32
 SAMPLE_WORD = "sample_word"

@@ -129,6 +129,10 @@ class Methods:
             subject = "Kurtosis" if len(integrated) == 1 else f"For {_listed(maps)}, kurtosis"
             method = self._method(INTEGRATORS, name)
             sentences.append(f"{subject} was averaged over directions by the method {method}.")
+        if any(entry.error_of and entry.variable in self._scan for entry in MAPS.with_errors()):
+            sentences.append(
+                "Standard errors were propagated to first order from the noise in the residuals."
+            )
         if "template" in self._options:
             template, kind = Path(self._options["template"]).name, self._options["interpolation"]
             sentences.append(f"The maps were resampled to {template} with {kind} interpolation.")

@@ -30,6 +30,7 @@ _DROPOUT_PERCENT, _MOST_DROPOUTS = 25, 12
 
 def _map_names(scan: StoredScan) -> list[str]:
     names = [entry.variable for entry in MAPS.values() if entry.variable not in _RESIDUALS]
+    names.insert(names.index("mk") + 1, "mk_se")
     return list(filter(scan.is_scalar_image, names))
 
 

@@ -1,5 +1,7 @@
 """What the signs of the residuals tell of how noise is shared between neighbouring voxels."""
 
+import math
+
 import numpy as np
 
 from dkiscale.base.types import Array
@@ -7,7 +9,6 @@ from dkiscale.math.scheme import Scheme
 from dkiscale.options.uncertainty import WORD_BITS
 
 _LEAST_CORRELATION, _MOST_CORRELATION = 0.1, 0.98
-_LEAST_PAIRS = 100
 # Of the log signal in tissue, at the highest b.
 _TYPICAL_DECAY = 1.5
 
@@ -64,14 +65,21 @@ def chance_variance(scheme: Scheme, matrix: Array) -> float:
 
 
 def excess_dispersion(signs: Array, known: Array, bits: int, chance: float) -> float:
-    """How many times as widely as by chance the likeness of neighbours in a slice varies.
+    """How many times as widely as by chance a voxel differs in its likeness to the two on either
+    side of it in its slice; less twice the error of that figure.
 
-    Smoothing makes all neighbours more alike, and leaves this near 1. Denoising by principal
-    components leaves residuals of a few shapes only, so that pairs are very alike or opposed.
+    Smoothing and misfit make it more like both, and leave this near 1. Denoising by principal
+    components leaves residuals of a few shapes only, so that each pair is very alike or opposed.
     """
-    products = [agreement(signs, known, axis, 1, bits) for axis in (0, 1)]
-    pairs = sum(map(len, products))
-    if pairs < _LEAST_PAIRS:
+    squares = differing = triples = 0
+    for axis in (0, 1):
+        rows, inside = np.moveaxis(signs, axis, 0), np.moveaxis(known, axis, 0)
+        whole = inside[:-2] & inside[1:-1] & inside[2:]
+        left, own, right = rows[:-2][whole], rows[1:-1][whole], rows[2:][whole]
+        contrast = np.bitwise_count(own ^ left).astype(np.int64) - np.bitwise_count(own ^ right)
+        squares += int(np.sum(contrast**2))
+        differing += int(np.bitwise_count(left ^ right).sum())
+        triples += len(own)
+    if not differing:
         return np.nan
-    ratios = (len(p) * p.var() / max(1 - p.mean() ** 2, 1e-6) for p in products if len(p))
-    return float(sum(ratios) / (pairs * chance))
+    return squares / (differing * bits * chance) * (1 - 2 * math.sqrt(2 / triples))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dkiscale.analysis.roi.noise import Noise
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import SPACE
@@ -15,7 +16,7 @@ from dkiscale.options.parsers import words_of
 
 COLUMNS = (
     *("scan", "label", "name", "map", "count", "missing", "flagged"),
-    *("mean", "sd", "median", "q1", "q3"),
+    *("mean", "sd", "median", "q1", "q3", "se"),
 )
 _DIAGNOSTICS = ("residual", "outliers")  # Every fit has them, asked for or not.
 _QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
@@ -54,7 +55,7 @@ def _statistics(values: Array) -> tuple[float, ...]:
 
 
 def region_rows(
-    images: Mapping[str, Array], maps: list[str], labels: Array, present: Array
+    images: Mapping[str, Array], maps: list[str], labels: Array, present: Array, noise: Noise
 ) -> pd.DataFrame:
     """A row for each of the `present` labels and each map. `images` has `mask`, `fit_flags` if
     there are any, and the maps, all shaped like `labels`.
@@ -73,8 +74,9 @@ def region_rows(
         known = inside & np.isfinite(values)
         shown = name.replace("_", "-") if name.replace("_", "-") in MAPS else name
         for label, span in zip(present, spans, strict=True):
+            places = tuple(axis[span][known[span]] for axis in voxels)
             found = values[span][known[span]]
             counts = len(found), len(known[span]) - len(found), np.count_nonzero(flagged[span])
-            rows.append((label, shown, *counts, *_statistics(found)))
+            rows.append((label, shown, *counts, *_statistics(found), noise.of_mean(name, places)))
     table = pd.DataFrame(rows, columns=[name for name in COLUMNS if name not in ("scan", "name")])
     return table.sort_values("label", kind="stable", ignore_index=True)

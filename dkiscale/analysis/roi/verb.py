@@ -14,6 +14,7 @@ import xarray as xr
 from dkiscale.analysis.members import Member, members_of
 from dkiscale.analysis.roi.labels import Labels, checked_labels, read_labels
 from dkiscale.analysis.roi.lookup import read_names
+from dkiscale.analysis.roi.noise import noise_in
 from dkiscale.analysis.roi.statistics import COLUMNS, region_rows, scalar_maps
 from dkiscale.base.errors import Finding, InputError, warn
 from dkiscale.base.types import Array, PathLike
@@ -83,7 +84,8 @@ class _Regions(Task):
         image = labels.on(grid, member.name, self.resample)
         wanted = scan[[*maps, "mask", *["fit_flags"] * ("fit_flags" in scan)]].transpose(*SPACE)
         images = {str(n): v.values for n, v in wanted.compute(scheduler=self.scheduler).items()}
-        table = region_rows(images, maps, image, labels.present)
+        noise = noise_in(scan, maps, self.maps is not None, self.scheduler)
+        table = region_rows(images, maps, image, labels.present, noise)
         names = [self.names.get(label) or label for label in map(str, table["label"])]
         return table.assign(scan=member.name, name=names)[list(COLUMNS)]
 
@@ -206,7 +208,8 @@ def roi_table(
     Returns:
         A row for each `scan`, `label` and `map`. Besides the label's `name` it has `count` (voxels
         with a value), `missing` (the others, whether unfitted or outside the mask), `flagged`
-        (voxels of the mask with any flag), `mean`, `sd`, `median`, `q1` and `q3`.
+        (voxels of the mask with any flag), `mean`, `sd`, `median`, `q1`, `q3` and `se` (the
+        noise in the mean; NaN for a fit that gives no standard errors).
     """
     return pd.concat(
         region_tables(source, labels, maps, lut, resample, Options(RUNNING), []), ignore_index=True

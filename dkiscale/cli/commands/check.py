@@ -1,5 +1,6 @@
 """`dkiscale check`."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,6 +11,7 @@ from dkiscale.options.cohort import SELECTION, cohort_options
 from dkiscale.options.estimators import ESTIMATOR
 from dkiscale.options.option import Options
 from dkiscale.options.reading import AUTO_MASK
+from dkiscale.options.uncertainty import SNR
 
 if TYPE_CHECKING:
     from dkiscale.io.scan.files import ScanFiles
@@ -28,9 +30,9 @@ def _for_every_scan(files: "ScanFiles") -> dict[str, Any]:
 
 
 @click.command("check", cls=BidsApp)
-@scan_options
+@partial(scan_options, required=False)
 @declared("chosen", SELECTION)
-@declared("fitting", [ESTIMATOR])
+@declared("fitting", [ESTIMATOR, SNR])
 @click.option("--all", "open_all", is_flag=True, help="Open every scan of a large cohort.")
 @click.option("--signal", is_flag=True, help="Also read every signal, and run its checks.")
 @click.option("--json", "as_json", is_flag=True, help="Print the same as JSON.")
@@ -46,13 +48,19 @@ def command(
 
     DWI is a scan's series, a BIDS dataset, or a table of scans. Without --signal, reads only
     headers, tables and masks. Exits with 2 if `dkiscale fit` or `dkiscale run` would refuse a scan.
+
+    To plan a protocol, leave out DWI, and give its gradient files and --snr.
     """
     from dkiscale.cohort.check import check_cohort, describe_plan, is_cohort_source
     from dkiscale.cohort.discover.selection import Selection
     from dkiscale.pipeline.jobs.check import check_files, describe_check
 
     selection = Selection(**chosen.given)
+    if not (files.images or files.named["bval"] or files.named["grad"]):
+        raise click.UsageError("Give DWI, or a gradient table with --bval and --bvec or --grad.")
     if len(files.images) == 1 and is_cohort_source(source := str(files.images[0])):
+        if fitting.snr:
+            raise click.UsageError("--snr is for one table. Name a scan, or its gradient files.")
         given = {**fitting.given, **files.reading.given, **_for_every_scan(files)}
         report = check_cohort(source, selection, Options(cohort_options(), given), open_all, signal)
         describe = describe_plan

@@ -146,8 +146,10 @@ class FitTask(StoredTask):
         if self.recipe.has_errors() and "noise_levels" not in stored:  # It is of the first release.
             return None
         fit = dataset_from(stored.place, stored.manifest)
+        if directed or self.recipe.has_errors():
+            fit = accepting(fit, self.settings.accept)
         if directed:
-            fit = require_sound_axes(accepting(fit, self.settings.accept))
+            fit = require_sound_axes(fit)
         if complete and accepted_in(fit.attrs) == accepted_in(stored.attrs):
             return stored
         result = mapped(fit, self.settings)

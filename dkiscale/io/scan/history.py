@@ -7,6 +7,7 @@ from typing import Any
 from dkiscale.io.files.location import Location
 from dkiscale.io.nifti.header import read_description
 
+LIKELY_DENOISED = "denoising"
 _OWN_DESCRIPTION = re.compile(r"dkiscale \S+ dwi\+([a-z+-]+)")
 _COMMANDS = {
     "dwidenoise": "mppca",
@@ -25,6 +26,10 @@ def described_as(steps: Iterable[str]) -> str:
 def _clues(image: Location, fields: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if re.search(r"desc-preproc|eddy[_-]corrected", image.name):
         yield "interpolation", "its name shows"
+    if re.search(r"space-(T1w|ACPC)_(\w+-\w+_)*desc-preproc", image.name):
+        yield LIKELY_DENOISED, "its name is that of QSIPrep's output, which is denoised by default"
+    elif re.search(r"(?<![a-z])(denoised?|mppca)|designer", image.name.lower()):
+        yield LIKELY_DENOISED, "its name says that it was denoised"
     for command, step in _COMMANDS.items():
         if re.search(rf"\b{command}\b", str(fields.get("command_history", ""))):
             yield step, f"{command} in its sidecar shows"

@@ -1,7 +1,7 @@
 """All that can be learnt of a scan, and found wrong with it, before its signal is read."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
 from dkiscale.dataset.provenance import new_record
 from dkiscale.dataset.selection import kept_volumes
-from dkiscale.io.gradients.reading import to_world
+from dkiscale.io.files.location import Location
+from dkiscale.io.gradients.reading import read_tables, to_world, world_scheme
 from dkiscale.io.nifti.checksum import describe_file, describe_input
 from dkiscale.io.nifti.header import NiftiImage
 from dkiscale.io.nifti.mask import read_mask
@@ -79,9 +80,8 @@ def _join_schemes(found: Inspection, schemes: list[Scheme], files: ScanFiles) ->
             "Join fewer series.",
         )
     exclude = [int(volume) for volume in files.reading.exclude or ()]
-    kept = kept_volumes(
-        Scheme(bvals, directions), exclude, files.reading.max_b, str(files.images[0])
-    )
+    source = str(files.images[0]) if files.images else found.table_name
+    kept = kept_volumes(Scheme(bvals, directions), exclude, files.reading.max_b, source)
     found.kept, found.scheme = kept, Scheme(bvals[kept], directions[kept])
 
 
@@ -109,6 +109,29 @@ def inspect_scan(files: ScanFiles) -> Inspection:
         if files.mask:
             with findings.caught():
                 found.mask = read_mask(files.mask, image.grid, str(image.path), findings)
+    return found
+
+
+def inspect_tables(files: ScanFiles) -> Inspection:
+    """For a protocol that has no image yet. Its vectors are taken in their own axes."""
+    found = Inspection()
+    with found.findings.caught():
+        bval, bvec, grad = (files.named[role] for role in ("bval", "bvec", "grad"))
+        if len(bval) != len(bvec) or (bval and grad) or None in (*bval, *bvec, *grad):
+            cause = "Without an image, each table needs --bval and --bvec, or else --grad."
+            raise InputError("missing-table", "", cause)
+        tables: list[Any] = [{"bval": b, "bvec": v} for b, v in zip(bval, bvec, strict=True)]
+        tables += [{"grad": table} for table in grad]
+        found.table_name = " + ".join(map(str, bval or grad))
+        schemes: list[Scheme] = []
+        for paths, name in zip(tables, bval or grad, strict=True):
+            first = sum(len(scheme.bvals) for scheme in schemes)
+            ignored = [int(volume) - first for volume in files.reading.exclude or ()]
+            table = read_tables(cast("Location", name), paths, None)
+            schemes.append(
+                world_scheme(table, paths, np.eye(4), files.reading, found.findings, ignored)
+            )
+        _join_schemes(found, schemes, files)
     return found
 
 

@@ -32,6 +32,7 @@ from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.options.method import Method
 from dkiscale.options.option import Options
 from dkiscale.options.resources import CHUNK_BYTES
+from dkiscale.pipeline.jobs.forecast import expected_errors, expected_lines
 from dkiscale.pipeline.source import Source, StoreSource, find_source, names_store
 
 # For each voxel that is fitted: the tensors, the default maps twice, and the fit's own record.
@@ -54,12 +55,12 @@ def _suits(method: Method, found: Inspection, options: Options) -> Findings:
 def _inspect(files: ScanFiles, options: Options) -> Inspection:
     found = Inspection()
     with found.findings.caught():
-        if names_store(files):
+        if files.images and names_store(files):
             store = StoreSource(files)
             found.grid, found.scheme, found.table_name = store.grid, store.scheme, store.name
             found.findings = store.findings
         else:
-            found = inspect_files(files)
+            found = inspect_files(files, bool(files.images))
     findings, table = found.findings, found.table_name
     for image in filter(None, (series.image for series in found.series)):
         with findings.caught():
@@ -159,8 +160,13 @@ def check_files(files: ScanFiles, options: Options, signal: bool = False) -> dic
     """A report that suits JSON. Bad input is listed in it, and never raised."""
     with catch_warnings(action="ignore", category=InputWarning):
         found = _inspect(files, options)
-        if signal := signal and not found.findings.of("refusal"):
+        if signal := signal and bool(files.images) and not found.findings.of("refusal"):
             _add_signal_findings(files, options, found)
+        forecast: dict[str, Any] = {}
+        if (snr := options.given.get("snr")) and found.scheme and not found.findings.of("refusal"):
+            with found.findings.caught():
+                forecast = {"snr": snr, "estimator": options.estimator}
+                forecast["expected"] = expected_errors(found.scheme, snr, options.estimator)
     grid, refusals = found.grid, found.findings.of("refusal")
     return {
         "ok": not refusals,
@@ -174,6 +180,7 @@ def check_files(files: ScanFiles, options: Options, signal: bool = False) -> dic
         "mask_voxels": None if found.mask is None else int(np.count_nonzero(found.mask)),
         **_describe_scheme(found, options),
         **_needs(found),
+        **forecast,
         "warnings": [*map(str, found.findings.of("warning"))],
         "problems": [*map(str, refusals)],
     }
@@ -210,6 +217,9 @@ def _rows(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Disk", f"up to {scratch} of scratch, and about {output} of output"
         memory = format_size(report["memory_bytes"])
         yield "Memory", f"up to {memory} with --workers {report['workers']}"
+    if "expected" in report:
+        title = f"from {report['estimator']} at SNR {report['snr']:g}; diffusivities in µm²/ms"
+        yield "Expected", "\n".join([title, *expected_lines(report["expected"])])
     yield from (("Warning", message) for message in report["warnings"])
     yield from (("Problem", message) for message in report["problems"])
 
@@ -219,6 +229,8 @@ def describe_check(report: dict[str, Any]) -> str:
     count = len(report["problems"])
     verdict = f"{count} problem{'s' * (count > 1)}: `dkiscale fit` would refuse this scan."
     fine = "No problems in the headers and tables. --signal checks the signal too."
-    if report["signal_read"]:
+    if not report["grid"]:
+        fine = "No problems in the table."
+    elif report["signal_read"]:
         fine = "No problems in the headers, the tables or the signal."
     return "\n".join([*lines, "", verdict if count else fine])

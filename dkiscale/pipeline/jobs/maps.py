@@ -172,7 +172,9 @@ def make_maps(
         space.cluster.require_access(read=[locate(source.store or space.local or out)])
         tensors = _open_tensors(source, space) if tensors is None else tensors
         same = _same_fit(tensors, out / STORE_NAME) if is_store(out / STORE_NAME) else None
+        tensors = accepting(tensors, source.accept)
         if same is not None:
+            same = accepting(same, source.accept)
             result, outcome = _added(same, mapping, saving, overwrite)
             saving.keep, saving.sources = True, [out / STORE_NAME]
         else:
@@ -181,7 +183,6 @@ def make_maps(
             saving.outdated = made_from_a_fit()
             saving.spared = [locate(path) for path in (source.dt, source.dkt, source.mask) if path]
         if outcome.written:
-            result = accepting(result, source.accept)
             if any(MAPS[name].dims for name in outcome.written):
                 result = require_sound_axes(result)
             images = {MAPS[n].variable: file_name(MAPS[n].variable) for n in outcome.written}
