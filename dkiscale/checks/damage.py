@@ -19,7 +19,7 @@ _LEAST_VOXELS, _LEAST_VOLUMES, _LEAST_DIRECTIONS = 12, 3, 20
 _LOSS, _DEVIATIONS = 0.15, 5
 # or if this much more of its tissue is zero than of the whole volume's.
 _MORE_ZEROS = 0.3
-_SOUND_SHARE = 0.6
+_SOUND_SHARE, _UNEVEN = 0.6, 1.25
 
 
 def _noisy(baselines: Array) -> bool:
@@ -62,8 +62,11 @@ def wrapped_below(top: float, values: Array, slope: float, intercept: float) -> 
     return floor if 0 < np.mean(values < floor) < _MOST_WRAPPED else None
 
 
-def _losses(levels: Array, terms: Array, least_scatter: float) -> Array:
-    """Which levels lie far under the fit to the others. Up to four in ten may."""
+def _losses(levels: Array, terms: Array, finer: Array, least_scatter: float) -> Array:
+    """Which levels lie far under the fit to the others. Up to four in ten may.
+
+    None does if the `finer` terms, which are orthonormal, explain them all.
+    """
     sound = np.ones(len(levels), bool)
     for _ in range(4):
         rest = levels - terms @ np.linalg.lstsq(terms[sound], levels[sound])[0]
@@ -74,7 +77,10 @@ def _losses(levels: Array, terms: Array, least_scatter: float) -> Array:
         rest = levels - terms @ np.linalg.lstsq(terms[sound], levels[sound])[0]
         spare = max(sound.sum() - terms.shape[1], 1)
         scatter = max(math.sqrt(rest[sound] @ rest[sound] / spare), least_scatter)
-    return np.asarray(rest < -max(_LOSS, _DEVIATIONS * scatter))
+    # Along fibres that share a direction, the signal falls faster than an ellipsoid allows.
+    left = levels - finer @ (finer.T @ levels)
+    uneven = left @ left > (_UNEVEN * scatter) ** 2 * max(len(levels) - finer.shape[1], 1)
+    return np.asarray((rest < -max(_LOSS, _DEVIATIONS * scatter)) & uneven)
 
 
 def _dim_together(levels: Array, shells: Array, suspects: Array) -> bool:
@@ -111,10 +117,11 @@ def _dimmed(plane: Array, whole: Array, scheme: Scheme, suspects: Array) -> Arra
     ]
     for volumes in map(np.flatnonzero, groups):
         if len(volumes) >= (2 if scheme.baselines[volumes].all() else _LEAST_DIRECTIONS):
-            terms = np.ones((len(volumes), 1))
+            terms = np.ones((len(volumes), 1)), np.zeros((len(volumes), 0))
             if not scheme.baselines[volumes].all():
-                terms = orthonormal(diffusion_terms(scheme, volumes)[0])
-            dimmed[volumes] = _losses(levels[volumes], terms, float(np.median(errors[volumes])))
+                terms = diffusion_terms(scheme, volumes)
+            bases = orthonormal(terms[0]), orthonormal(np.hstack(terms))
+            dimmed[volumes] = _losses(levels[volumes], *bases, float(np.median(errors[volumes])))
     return dimmed | (suspects & _dim_together(levels, scheme.shells, suspects))
 
 
@@ -129,7 +136,8 @@ def lost_edges(
     if not tissue.size:
         return
     zeros, (outer, empty) = (tissue == 0).mean(axis=1), np.zeros((2, len(tissue)), bool)
-    whole = np.median(tissue[:, :: 1 + tissue.shape[1] // 300], axis=1)
+    some = tissue[:, :: 1 + tissue.shape[1] // 600]
+    whole = np.clip(some, 0, 4 * np.median(some[scheme.shells == 0])).mean(axis=1)
     for plane, values in planes:
         if plane.depth and not outer.any():
             continue

@@ -5,7 +5,7 @@ import pytest
 
 import dkiscale as dk
 from docs.scripts.sound_scans import sound_scan
-from tests.support import files, inputs, planting
+from tests.support import files, inputs, model, planting
 
 SCAN = sound_scan(0, "adult", "spread baselines", 30)
 BASELINES = SCAN.bvals <= 100
@@ -58,6 +58,15 @@ def test_slices_that_left_the_field_of_view_are_dropped(tmp_path, slices):
     with pytest.warns(UserWarning, match=r"k = 1[23] have lost signal in volumes 3, 8.*of view"):
         scan = planting.opened(tmp_path, SCAN, signal, chunk_size="100kB")
     np.testing.assert_array_equal(scan.dwi, np.where(signal == SCAN.signal, signal, np.nan))
+
+
+@pytest.mark.parametrize("snr", [30, 100, None])
+@pytest.mark.parametrize("angle", [40, 90])
+@pytest.mark.parametrize("top", [2000, 3000])
+def test_fibres_that_run_through_the_edge_are_not_out_of_view(snr, angle, top):
+    table = {"bval": model.BVALS * top / 2000, "bvec": model.BVECS}
+    signal = dk.simulate("crossing", (24, 24, 6), snr=snr, angle=angle, **table).dwi.values
+    np.testing.assert_array_equal(dk.create_dataset(signal, **table).dwi, signal)
 
 
 def test_a_dropout_in_the_last_slice_is_left_to_the_estimator(tmp_path):

@@ -260,6 +260,10 @@ def test_without_a_mask_streamlines_stay_out_of_the_air(tmp_path):
     paths = write_scan(tmp_path, head.dwi.values, head.bval.values, scheme_of(head).directions)
     fit = dk.fit(dk.open_dwi(paths.dwi), "wls").compute()
     air = (fit.fit_flags.values & dk.FitFlag.BACKGROUND) > 0
+    assert dk.derive_maps(fit, "fa").fa.isnull().values[air].mean() > 0.99
+    # The first release fitted the air, and only flagged it.
+    scan = dk.open_dwi(paths.dwi)
+    fit = dk.fit(scan.assign(mask=scan.mask | True), "wls").compute()
     assert (dk.derive_maps(fit, "fa").fa.values[air] > 0.3).mean() > 0.5
     dk.track(fit, tmp_path / "a.tck", count=200, min_length=2)
     points = nib.streamlines.load(tmp_path / "a.tck").streamlines.get_data()

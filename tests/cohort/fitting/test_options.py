@@ -81,7 +81,7 @@ def test_a_scan_without_a_mask_among_masked_ones_fails(bids, out):
 
 def test_a_sidecar_counts_by_what_it_decides(bids, out):
     for number in (1, 2):
-        cohorts.add_scan(bids, f"sub-04_run-{number}", number)
+        cohorts.add_scan(bids, f"sub-04_run-{number}", 1)
         (bids / f"run-{number}_dwi.json").write_text(json.dumps({"EchoTime": 0.08}))
     (bids / "sub-04/dwi/sub-04_run-2_desc-brain_mask.nii.gz").unlink()
     only = ["--participant-label", "04"]
