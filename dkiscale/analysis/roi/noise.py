@@ -74,15 +74,9 @@ def noise_in(scan: xr.Dataset, maps: list[str], named: bool, scheduler: str | No
     Errors that take 22 evaluations of a map are made only if they were asked for: if the maps
     are `named`, or the scan has them.
     """
-    entries = [
-        entry
-        for entry in MAPS.values()
-        if entry.variable in maps and entry.has_error
-        if named
-        or entry.name in CLOSED_FORMS
-        or not entry.formula
-        or entry.error().variable in scan
-    ]
+    entries = [entry for entry in MAPS.values() if entry.variable in maps and entry.has_error]
+    slow = [entry for entry in entries if entry.formula and entry.name not in CLOSED_FORMS]
+    entries = [e for e in entries if named or e not in slow or e.error().variable in scan]
     if not entries:
         return Noise()
     try:
