@@ -20,6 +20,7 @@ class FitFlag(enum.IntFlag):
     DIRECTIONAL_DIFFUSIVITY_BOUND = 2048
     MEAN_DIFFUSIVITY_BOUND = 4096
     DEGENERATE = 8192
+    ONLY_NOISE = 16384
 
 
 FLAG_MEANINGS = {
@@ -37,4 +38,5 @@ FLAG_MEANINGS = {
     FitFlag.DIRECTIONAL_DIFFUSIVITY_BOUND: "The lower constraint on D(n) is active.",
     FitFlag.MEAN_DIFFUSIVITY_BOUND: "The lower constraint on MD is active.",
     FitFlag.DEGENERATE: "The D-eigenvalues are infinitely many, or some could not be found.",
+    FitFlag.ONLY_NOISE: "The high shells hold only noise, so kurtosis is not measured here.",
 }

@@ -140,3 +140,20 @@ def constrain(tile: Tile, constraints: Constraints) -> None:
             tile.flags[lane] = _constrain_voxel(constraints, tile.system, lane)
             for unknown in range(UNKNOWNS):
                 coefficients[unknown, lane] = vectors[SOLUTION, unknown]
+
+
+@helper
+def constrain_above(tile: Tile, constraints: Constraints, margins: Array) -> None:
+    """As `constrain`, with the least value of the first bound taken from row 0 of `margins`.
+
+    A lane whose margin is negative is left alone.
+    """
+    vectors, coefficients = constraints.active.vectors, tile.coefficients
+    for lane in range(LANES):
+        if tile.state[FAILED, lane] == 0.0 and margins[0, lane] >= 0.0:
+            constraints.bounds[0, _LEAST] = margins[0, lane]
+            for unknown in range(UNKNOWNS):
+                vectors[SOLUTION, unknown] = coefficients[unknown, lane]
+            tile.flags[lane] = _constrain_voxel(constraints, tile.system, lane)
+            for unknown in range(UNKNOWNS):
+                coefficients[unknown, lane] = vectors[SOLUTION, unknown]

@@ -26,6 +26,7 @@ from dkiscale.math.tiles import pack_matrix
 
 UNKNOWNS = 22
 FIRST_D, FIRST_V = 1, 7
+LEAST_SHELLS = 3  # The baselines count as one.
 
 _EXPONENTS = np.vstack([np.zeros((1, 3), np.int64), D_EXPONENTS, W_EXPONENTS])
 _FACTORS = np.concatenate([[1.0], -D_MULTIPLICITY, W_MULTIPLICITY / 6])
@@ -53,6 +54,8 @@ class Design(NamedTuple):
     shells: Array  # each volume's shell
     shell_count: int
     baselines: Array
+    least_samples: int  # a voxel with fewer positive ones is not fitted,
+    least_shells: int  # nor is one that has them on fewer shells
 
 
 def _q_vectors(scheme: Scheme) -> Array:
@@ -89,6 +92,8 @@ def design_of(matrix: Array, scheme: Scheme | None = None) -> Design:
         shells=scheme.shells,
         shell_count=scheme.shell_count,
         baselines=scheme.baselines,
+        least_samples=matrix.shape[1],
+        least_shells=LEAST_SHELLS,
     )
 
 

@@ -3,10 +3,9 @@
 import numpy as np
 
 from dkiscale.base.types import Array
-from dkiscale.estimators.design import UNKNOWNS, design_matrix
+from dkiscale.estimators.design import LEAST_SHELLS, UNKNOWNS, design_matrix
 from dkiscale.math.scheme import Scheme
 
-LEAST_SHELLS = 3  # The baselines count as one.
 LEAST_DIRECTIONS = 15
 _AVERAGED = "For direction-averaged diffusivity and kurtosis, use --estimator mean-signal."
 
@@ -30,6 +29,13 @@ def rank_of(matrix: Array) -> int:
     return int((singular > 1e-6 * singular[0]).sum())
 
 
+def nominal_rank(scheme: Scheme, unknowns: int = UNKNOWNS) -> int:
+    """Judged with each shell at one b-value, since jitter would hide what is missing."""
+    means = np.bincount(scheme.shells, scheme.bvals) / np.bincount(scheme.shells)
+    nominal = np.where(scheme.baselines, 0.0, means[scheme.shells])
+    return rank_of(design_matrix(Scheme(nominal, scheme.directions))[:, :unknowns])
+
+
 def tensor_problems(scheme: Scheme) -> list[str]:
     """Why this scheme cannot determine both tensors; empty if it can."""
     if problems := shell_problems(scheme):
@@ -46,10 +52,7 @@ def tensor_problems(scheme: Scheme) -> list[str]:
             f"the scan has {scheme.distinct_directions} distinct directions, and the kurtosis "
             f"tensor needs {LEAST_DIRECTIONS}. {_AVERAGED}"
         ]
-    # Judged with each shell at one b-value, since jitter would hide what is missing.
-    means = np.bincount(scheme.shells, scheme.bvals) / np.bincount(scheme.shells)
-    nominal = np.where(scheme.baselines, 0.0, means[scheme.shells])
-    rank = rank_of(design_matrix(Scheme(nominal, scheme.directions)))
+    rank = nominal_rank(scheme)
     if rank < UNKNOWNS:
         return [
             f"the scheme, {scheme.describe_shells()}, determines only {rank} of the model's "

@@ -9,7 +9,7 @@ from dkiscale.base.jit import helper, kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.baselines import Baselines, baselines_of, dropped_out, typical_baseline
 from dkiscale.estimators.constraints import Bound, Constraints, constrain, new_constraints
-from dkiscale.estimators.design import UNKNOWNS, Design, design_for
+from dkiscale.estimators.design import Design, design_for
 from dkiscale.estimators.registry import ESTIMATORS, TENSOR_OUTPUTS, Estimator
 from dkiscale.estimators.results import Results, new_results, write_results
 from dkiscale.estimators.solver import (
@@ -29,7 +29,7 @@ from dkiscale.math.sorting import median, sorting_network
 _REWEIGHTINGS = 4
 _MEDIAN_TO_DEVIATION = 1.4826
 _LEAST_FACTOR = 1e-6
-_OUTLIER_DEVIATIONS = 4.0
+OUTLIER_DEVIATIONS = 4.0
 # Rounding to float32 leaves smaller residuals than this, so a noise-free voxel has no outliers.
 _LEAST_DEVIATION = 1e-7
 
@@ -61,12 +61,12 @@ def _weigh_robustly(design: Design, tile: Tile, network: Array) -> Lanes:
 
     samples = design.volumes - load(tile.state, DROPPED)
     typical = median(tile.scratch, samples, network, tile.moments)
-    deviation = _MEDIAN_TO_DEVIATION * sqrt(samples / (samples - UNKNOWNS)) * typical
-    deviation = where(samples > UNKNOWNS, maximum(deviation, _LEAST_DEVIATION), np.inf)
+    deviation = _MEDIAN_TO_DEVIATION * sqrt(samples / (samples - design.unknowns)) * typical
+    deviation = where(samples > design.unknowns, maximum(deviation, _LEAST_DEVIATION), np.inf)
     rate = -1.0 / (8.0 * deviation * deviation)
     for volume in range(design.volumes):
         error = load(errors, volume)
-        store(tile.outlying, volume, where(error > _OUTLIER_DEVIATIONS * deviation, 1.0, 0.0))
+        store(tile.outlying, volume, where(error > OUTLIER_DEVIATIONS * deviation, 1.0, 0.0))
         if not design.baselines[volume]:
             factor = maximum(exp(rate * error * error), _LEAST_FACTOR)
             store(tile.weights, volume, load(tile.weights, volume) * factor)
@@ -83,6 +83,17 @@ def _reject_dropouts(
         store(tile.outlying, volume, where(lost, 1.0, load(tile.outlying, volume)))
 
 
+@helper
+def solve_robustly(design: Design, tile: Tile, network: Array, baselines: Baselines) -> None:
+    level = typical_baseline(baselines, tile)
+    weigh_by_measured(design, tile)
+    solve(design, tile, tile.weights)
+    for _ in range(_REWEIGHTINGS):
+        deviation = _weigh_robustly(design, tile, network)
+        _reject_dropouts(baselines, tile, level, deviation)
+        solve(design, tile, tile.weights)
+
+
 @kernel
 def _fit_tiles(
     signal: Array,
@@ -95,13 +106,7 @@ def _fit_tiles(
 ) -> None:
     for start in range(0, signal.shape[1], LANES):
         if read_samples(signal, start, design, tile, False):
-            level = typical_baseline(baselines, tile)
-            weigh_by_measured(design, tile)
-            solve(design, tile, tile.weights)
-            for _ in range(_REWEIGHTINGS):
-                deviation = _weigh_robustly(design, tile, network)
-                _reject_dropouts(baselines, tile, level, deviation)
-                solve(design, tile, tile.weights)
+            solve_robustly(design, tile, network, baselines)
             constrain(tile, constraints)
         write_results(design, tile, start, results)
 

@@ -12,7 +12,6 @@ from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import helper, inlined, kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import Design
-from dkiscale.estimators.requirements import LEAST_SHELLS
 from dkiscale.math.cholesky import back_substitute, factorise, new_system, row_start
 from dkiscale.math.elementary import exp, log
 from dkiscale.math.lanes import LANES, Mask, any_lane, load, maximum, minimum, splat, store, where
@@ -118,7 +117,8 @@ def read_samples(signal: Array, start: int, design: Design, tile: Tile, floor: b
     for shell in range(design.shell_count):
         shells += load(tile.scratch, shell)
 
-    fittable = (positives >= design.unknowns) & (shells >= LEAST_SHELLS) & (peak > least)
+    fittable = (positives >= design.least_samples) & (shells >= design.least_shells)
+    fittable &= peak > least
     store(tile.state, PEAK, peak)
     store(tile.state, DROPPED, design.volumes - kept)
     store(tile.state, FLOORED, floored)

@@ -6,7 +6,7 @@ the right-hand side: row i starts at `row_start(i)`, and the right-hand side is 
 
 from dkiscale.base.jit import helper, inlined
 from dkiscale.base.types import Array
-from dkiscale.math.lanes import Mask, load, splat, sqrt, store
+from dkiscale.math.lanes import Lanes, Mask, load, splat, sqrt, store
 from dkiscale.math.tiles import new_tile
 
 # A pivot this far below its diagonal entry is rounding error: the matrix is singular.
@@ -68,3 +68,18 @@ def back_substitute(system: Array, order: int, solution: Array) -> None:
         store(solution, row, value)
         for k in range(row):
             store(solution, k, load(solution, k) - value * load(system, top + k))
+
+
+@helper
+def inverse_form(system: Array, order: int, vector: Array) -> Lanes:
+    """v' A^-1 v, from the factor that `factorise` left. Replaces v by L^-1 v."""
+    total = splat(0.0)
+    for row in range(order):
+        top = row_start(row)
+        value = load(vector, row)
+        for k in range(row):
+            value -= load(system, top + k) * load(vector, k)
+        value *= load(system, top + row)
+        store(vector, row, value)
+        total += value * value
+    return total

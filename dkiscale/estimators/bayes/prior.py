@@ -1,0 +1,203 @@
+"""Learning from a sample of the scan how large its anisotropic terms are."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkiscale.base.jit import kernel
+from dkiscale.base.types import Array
+from dkiscale.estimators.bayes.harmonics import (
+    D0,
+    D2,
+    D_PROBES,
+    FROM_HARMONICS,
+    PAIRS,
+    SQUARE,
+    TO_HARMONICS,
+    V2,
+    V4,
+    V_PROBES,
+    weak_precision,
+)
+from dkiscale.estimators.bayes.neighbours import ANISOTROPY, OWN_D2, surroundings
+from dkiscale.estimators.bayes.pilot import pilot_fit, plan_for
+from dkiscale.estimators.design import UNKNOWNS, design_matrix
+from dkiscale.estimators.requirements import nominal_rank
+from dkiscale.math.cholesky import back_substitute, factorise, inverse_form, new_system
+from dkiscale.math.lanes import LANES, store
+from dkiscale.math.scheme import Scheme
+from dkiscale.math.tiles import new_tile, read_tile, write_tile
+
+LEAST_VOXELS = 100
+_STEPS = 10
+_LEAST_SPARE = 3
+# The prior's variances over those learnt. Without them, white matter's FA comes out low.
+_D_WIDENING, _V_WIDENING = 3.0, 1.7
+# No tissue that fills most of a scan diffuses faster than this, in mm^2/s; a water phantom does.
+_FASTEST_TISSUE = 1e-3
+# Until it is measured, the typical diffusivity times b_max is that of most protocols.
+_USUAL_UNIT = 2.0
+_HIGH_SHARE = 0.6
+# In magnitude images that were interpolated, up to 4% of the dimmest samples are negative.
+_DIMMEST, _MOST_NEGATIVE = 0.02, 0.08
+
+# Each row is one order of a degree. All rows of a block share a regression and a covariance.
+_BLOCKS = np.column_stack([D2, V2]), V4[:, None]
+_LOWER = np.tril_indices(UNKNOWNS)
+# The posterior covariances that the blocks need follow from the variances of these pairs' sums.
+_PAIRED = np.array([*((n, n) for n in (*D2, *V2, *V4)), *_BLOCKS[0]])
+_SUMS = np.eye(UNKNOWNS)[_PAIRED].max(axis=1)
+# What a voxel's prior mean follows from: its neighbours' coefficients, and its own D squared.
+FEATURES = UNKNOWNS + len(PAIRS)
+
+
+class Prior(NamedTuple):
+    """In harmonics, with b_max scaled to 1."""
+
+    unit: float  # the typical diffusivity
+    floor: bool  # whether the signal is a magnitude
+    sigma: float  # for a scheme too short to show each voxel's noise, the scan's; otherwise NaN
+    voxels: int  # that it was learnt from; with 0 it is the weak prior
+    anisotropy: float  # the mean square, of D over MD
+    kurtosis: float  # the typical MK
+    regression: Array  # (22, FEATURES)
+    precision: Array  # (22, 22)
+
+
+def high_volumes(scheme: Scheme) -> Array:
+    return np.flatnonzero(scheme.bvals >= _HIGH_SHARE * scheme.bvals.max())
+
+
+def shows_floor(signal: Array, scheme: Scheme) -> bool:
+    """Whether the dimmest voxels' high shells stay above zero, as magnitudes must."""
+    high = signal[high_volumes(scheme)]
+    high = high[:, np.isfinite(high).all(axis=0)]
+    dimmest = np.argsort(high.mean(axis=0), kind="stable")[: 1 + int(_DIMMEST * high.shape[1])]
+    return not high.size or bool(np.mean(high[:, dimmest] < 0) <= _MOST_NEGATIVE)
+
+
+def _typical_diffusivity(signal: Array, scheme: Scheme) -> float:
+    pilot = pilot_fit(signal, plan_for(scheme, _USUAL_UNIT), False)
+    found = (TO_HARMONICS[D0] @ pilot.coefficients)[pilot.tissue]
+    typical = max(float(np.median(found)), 0.05) if len(found) else _USUAL_UNIT
+    return min(typical, _FASTEST_TISSUE * float(scheme.bvals.max()))
+
+
+def _common_sigma(signal: Array, scheme: Scheme, unit: float) -> float:
+    """Where a full fit leaves no residuals, take those of isotropic kurtosis in isotropic tissue."""
+    if len(scheme.bvals) - nominal_rank(scheme) >= _LEAST_SPARE:
+        return np.nan
+    pilot = pilot_fit(signal, plan_for(scheme, unit, isotropic=True), False)
+    z = TO_HARMONICS @ pilot.coefficients
+    solid = pilot.tissue & (z[D0] > 0.5 * unit) & (z[D0] < 2 * unit)
+    solid = solid if solid.any() else pilot.tissue
+    order = np.argsort(((z[D2] / z[D0]) ** 2).sum(axis=0)[solid], kind="stable")
+    sigmas = pilot.sigma[solid][order[: 1 + len(order) // 3]]
+    # With five samples to spare, the median estimate is 7% low.
+    return 1.07 * float(np.median(sigmas)) if len(sigmas) else np.nan
+
+
+def _typical_kurtosis(coefficients: Array) -> float:
+    d, v = D_PROBES @ coefficients, V_PROBES @ coefficients
+    along = np.maximum(v, 0) / np.maximum(d, 0.05 * abs(d.mean(axis=0))) ** 2
+    return float(np.clip(np.median(along.mean(axis=0)), 0, 3))
+
+
+def _equations(signal: Array, coefficients: Array, sigma: Array, scheme: Scheme) -> Array:
+    """Each voxel's robust normal equations in harmonics. Signal and sigma are shares of its peak."""
+    matrix = design_matrix(scheme)
+    usable = np.isfinite(signal) & (signal > 0)
+    logs, predicted = np.log(np.where(usable, signal, 1.0)), matrix @ coefficients
+    weights = usable * np.exp(2 * np.minimum(predicted, 0)) / sigma**2
+    weights *= np.maximum(np.exp(-weights * (logs - predicted) ** 2 / 18), 1e-6)
+    columns = (matrix @ FROM_HARMONICS).T
+    products = columns[_LOWER[0]] * columns[_LOWER[1]]
+    return np.vstack([products @ weights, columns @ (weights * logs)])
+
+
+@kernel
+def _solve_tiles(systems: Array, tiles: tuple[Array, Array, Array], out: Array) -> None:
+    system, vector, found = tiles
+    for start in range(0, systems.shape[1], LANES):
+        read_tile(systems, start, system)
+        factorise(system, UNKNOWNS)
+        back_substitute(system, UNKNOWNS, found)
+        for index in range(len(_SUMS)):
+            for row in range(UNKNOWNS):
+                store(vector, row, _SUMS[index, row])
+            store(found, UNKNOWNS + index, inverse_form(system, UNKNOWNS, vector))
+        write_tile(found, start, out)
+
+
+def _expect(equations: Array, precision: Array, means: Array) -> tuple[Array, Array]:
+    """The (22, voxel) posterior means, and the sum of the posterior covariances."""
+    systems = equations.copy()
+    systems[:-UNKNOWNS] += precision[_LOWER][:, None]
+    systems[-UNKNOWNS:] += precision @ means
+    out = np.empty((UNKNOWNS + len(_SUMS), equations.shape[1]))
+    _solve_tiles(systems, (new_system(UNKNOWNS), new_tile(UNKNOWNS), new_tile(len(out))), out)
+    sound = np.isfinite(out).all(axis=0)
+    spread, (first, second) = np.zeros((UNKNOWNS, UNKNOWNS)), _PAIRED.T
+    spread[first, second] = out[UNKNOWNS:, sound].sum(axis=1)
+    spread[D2, V2] = spread[V2, D2] = (spread[D2, V2] - spread[D2, D2] - spread[V2, V2]) / 2
+    return np.where(sound, out[:UNKNOWNS], means), spread
+
+
+def _maximise(z: Array, spread: Array, features: Array, unit: float) -> tuple[Array, Array]:
+    """The regression and the precision that best explain (22, voxel) harmonics of that spread."""
+    regression, precision = np.zeros((UNKNOWNS, FEATURES)), weak_precision(unit)
+    square = np.hstack([np.zeros((UNKNOWNS, UNKNOWNS)), SQUARE]) / unit**2
+    units = np.where(np.arange(UNKNOWNS) <= D2[-1], unit, unit**2)[:, None]
+    neighbours = np.hstack([TO_HARMONICS, np.zeros_like(SQUARE)]) / units
+    for block in _BLOCKS:
+        scale = units[block[0]]
+        # (regressor, order, FEATURES)
+        regressors = np.concatenate([square[block.T[-1:]], neighbours[block.T]])
+        given = (regressors @ features).reshape(len(regressors), -1)
+        wanted = (z / units)[block.T].reshape(len(scale), -1)
+        slopes = np.linalg.solve(given @ given.T + 1e-4 * np.eye(len(given)), given @ wanted.T).T
+        errors = wanted - slopes @ given
+        unseen = sum(spread[np.ix_(order, order)] for order in block) / (scale * scale.T)
+        scatter = errors @ errors.T + unseen + 1e-2 * np.eye(len(scale))
+        regression[block.T] = np.tensordot(scale * slopes, regressors, 1)
+        inverse = np.linalg.inv(scatter * (scale * scale.T) / (given.shape[1] + 1))
+        for order in block:
+            precision[np.ix_(order, order)] = inverse
+    return regression, precision
+
+
+def _regress(equations: Array, z: Array, features: Array, unit: float) -> tuple[Array, Array]:
+    """Expectation-maximisation, for a regression that is seen through known noise."""
+    regression, precision = _maximise(z, np.zeros((UNKNOWNS, UNKNOWNS)), features, unit)
+    precision *= 2  # The pilots' scatter is partly noise.
+    for _ in range(_STEPS):
+        z, spread = _expect(equations, precision, regression @ features)
+        regression, precision = _maximise(z, spread, features, unit)
+    widths = np.ones(UNKNOWNS)
+    widths[D2], widths[V2], widths[V4] = np.sqrt([_D_WIDENING, _V_WIDENING, _V_WIDENING])
+    return regression, precision / np.outer(widths, widths)
+
+
+def learn_prior(
+    signal: Array, places: Array, chosen: Array, scheme: Scheme, floor: bool | None = None
+) -> Prior:
+    """From a (volume, voxel) sample that holds the `chosen` voxels and their neighbours.
+
+    Unless `floor` says whether the signal has a noise floor, the sample does.
+    """
+    unit = _typical_diffusivity(np.ascontiguousarray(signal[:, chosen]), scheme)
+    floor = shows_floor(signal, scheme) if floor is None else floor
+    sigma = _common_sigma(signal, scheme, unit)
+    pilot = pilot_fit(signal, plan_for(scheme, unit), False).with_sigma(sigma)
+    around = surroundings(pilot, places, unit)
+    chosen = chosen & pilot.tissue & np.isfinite(around.rows).all(axis=0)
+    if chosen.sum() < LEAST_VOXELS:
+        weak = np.zeros((UNKNOWNS, FEATURES)), weak_precision(unit)
+        return Prior(unit, floor, sigma, 0, 1.0, 0.0, *weak)
+
+    x, peak, rows = pilot.coefficients[:, chosen], pilot.peak[chosen], around.rows[:, chosen]
+    equations = _equations(signal[:, chosen] / peak, x, around.sigma[chosen] / peak, scheme)
+    features = np.vstack([rows[:UNKNOWNS], rows[OWN_D2 + PAIRS].prod(axis=1)])
+    typical = max(float(rows[ANISOTROPY].mean()), 1e-4), _typical_kurtosis(x)
+    learnt = _regress(equations, TO_HARMONICS @ x, features, unit)
+    return Prior(unit, floor, sigma, int(chosen.sum()), *typical, *learnt)
