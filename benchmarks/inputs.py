@@ -27,7 +27,8 @@ from benchmarks.common import (
     run,
     standard_scan,
 )
-from dkiscale.io import convert, scan
+from dkiscale.io import scan
+from dkiscale.io.scan import convert
 
 CHECKS = (
     (scan, "check_scan"),  # It includes reading the headers, tables and mask.
@@ -64,7 +65,7 @@ def checking_seconds(folder: Path) -> float:
 
 
 def import_seconds() -> float:
-    code = "import gc; gc.disable(); import dkiscale.io.scan"  # as the command all but does
+    code = "import gc; gc.disable(); import dkiscale.ops.open_scan"  # as the command all but does
     command = [sys.executable, "-X", "importtime", "-c", code]
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     rows = (line.removeprefix("import time:").split("|") for line in log.splitlines())

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from dkiscale.base.errors import InputError
 from dkiscale.base.version import VERSION
 from dkiscale.cohort.sidecars import DESCRIPTION, LINKS, uri_of, with_links
-from dkiscale.io.location import Location, locate
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate
 
 # The names of diffusion models' outputs follow BEP016, a draft that the validator lacks.
 _IGNORED = """\
@@ -19,7 +20,7 @@ _IGNORED = """\
 /summary.tsv
 """
 _README = """\
-Diffusion kurtosis maps made by dkiscale.
+Diffusion maps made by dkiscale.
 
 sub-*/       Each scan's maps, with a JSON sidecar for each, and its Zarr store.
 status.tsv   Whether each scan is done, failed, skipped or pending, and why.
@@ -28,10 +29,12 @@ records/     How each scan was made. Without its record, a scan is fitted again.
 """
 
 
-def _check_ours(description: Location) -> None:
+def check_derivative(out: Location) -> None:
+    out.check_service()
+    description = out / DESCRIPTION
     try:
         ours = json.loads(description.read_bytes())["GeneratedBy"][0]["Name"] == "dkiscale"
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         return
     except (ValueError, LookupError, RecursionError, TypeError):
         ours = False
@@ -47,10 +50,9 @@ def _check_ours(description: Location) -> None:
 def start_derivative(out: Location, source: str, files: Iterable[str]) -> None:
     """`files` are those that the sidecars will name."""
     file, place = out / DESCRIPTION, locate(source)
-    _check_ours(file)
     # Users add authors and a licence to these, so they are written once. Only links are added.
     description: dict[str, object] = {
-        "Name": "Diffusion kurtosis maps",
+        "Name": "Diffusion maps",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "dkiscale", "Version": VERSION}],

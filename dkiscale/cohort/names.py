@@ -1,6 +1,7 @@
 """BIDS names, and where a scan's outputs go."""
 
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -8,7 +9,6 @@ STORE = "dwimap.zarr.zip"
 REPORT = "report.html"
 _ENTITY = re.compile(r"([a-zA-Z0-9]+)-([^_/\\.]+)")
 _STEM = re.compile(r"sub-[a-zA-Z0-9+]+(_[a-z]+-[a-zA-Z0-9+]+)*")
-_OUTPUT = re.compile(r"param-\w+_dwimap\.(nii\.gz|json)|dwimap\.zarr\.zip|report\.html")
 _WHOLE_FLOAT = re.compile(r"(?<![^-_])(\d+)[.,]0+(?![^_])")
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?e\+(\d+)", re.IGNORECASE)
 _FLOAT_DIGITS = 15
@@ -77,24 +77,20 @@ def folder_of(stem: str) -> str:
     return "/".join([*levels, "dwi"])
 
 
-def output_name(stem: str, ending: str) -> str:
-    return f"{stem}_model-dki_{ending}"
+def output_name(stem: str, model: str, ending: str) -> str:
+    return f"{stem}_model-{model}_{ending}"
 
 
-def output_key(stem: str, ending: str) -> str:
-    """An output's path within the output folder."""
-    return f"{folder_of(stem)}/{output_name(stem, ending)}"
+def output_key(stem: str, files: Iterable[str], ending: str) -> str:
+    """An output's path within the output folder, given the names of the scan's files."""
+    found = (parse_name(name) for name in files)
+    model = next((name.entities["model"] for name in found if name and "model" in name.entities), "dki")
+    return f"{folder_of(stem)}/{output_name(stem, model, ending)}"
 
 
 def map_ending(variable: str, extension: str = "nii.gz") -> str:
     label = "flags" if variable == "fit_flags" else variable.replace("_", "")
     return f"param-{label}_dwimap.{extension}"
-
-
-def is_output(name: str, stem: str) -> bool:
-    """Whether a run, with any options, could have written this file for this scan."""
-    start = output_name(stem, "")
-    return name.startswith(start) and bool(_OUTPUT.fullmatch(name, len(start)))
 
 
 def log_key(stem: str) -> str:

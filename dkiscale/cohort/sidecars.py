@@ -10,12 +10,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 from urllib.parse import quote
 
+from dkiscale.cohort.ledger.records import Record
 from dkiscale.cohort.names import entities_of
-from dkiscale.cohort.records import Record
-from dkiscale.io.location import Location, is_url
-from dkiscale.report.stored import StoredScan
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import is_url
+from dkiscale.io.store.stored import StoredScan
+from dkiscale.options.estimators import model_of
 
 DESCRIPTION, LINKS = "dataset_description.json", "DatasetLinks"
+_MODELS = {"dki": "Diffusion kurtosis imaging", "dti": "Diffusion tensor imaging"}
 _ENCODINGS = {"v1": "unit3vector", "color_fa": "dec"}
 _FIT_METHODS = ("ols", "wls", "iwls", "nlls")  # the estimators for which BEP016 reserves a name
 
@@ -72,7 +75,7 @@ def sidecar(
     fields = {
         "Description": array.attrs.get("long_name", variable),
         "Units": array.attrs.get("units", "1"),
-        "Model": {"Description": "Diffusion kurtosis imaging", "Parameters": options},
+        "Model": {"Description": _MODELS[model_of(options)], "Parameters": options},
         "SkullStripped": "mask" in {**stored.manifest.attrs.get("inputs", {}), **options},
         "Sources": list(sources.values()),
     }

@@ -19,7 +19,8 @@ def _multiply_tiles(packed: Array, values: Array, tile: Array, product: Array, o
         write_tile(product, start, out)
 
 
-def tensor_signal(d: Array, w: Array, scheme: Scheme, grad_dev: Array | None) -> Array:
+def tensor_signal(d: Array, w: Array | None, scheme: Scheme, grad_dev: Array | None) -> Array:
+    w = np.zeros((15, d.shape[1])) if w is None else w
     b_max, volumes = scheme.bvals.max(), len(scheme.bvals)
     if b_max == 0:
         return np.tile(1 + 0 * d[0], (volumes, 1))

@@ -28,6 +28,21 @@ def rd(voxels: Voxels) -> Array:
     return np.mean(voxels.shared(eigensystem).values[1:], axis=0)
 
 
+@declare_map("mm^2/s", "Largest eigenvalue of D", _BASSER, DIFFUSION)
+def l1(voxels: Voxels) -> Array:
+    return voxels.shared(eigensystem).values[0]
+
+
+@declare_map("mm^2/s", "Middle eigenvalue of D", _BASSER, DIFFUSION)
+def l2(voxels: Voxels) -> Array:
+    return voxels.shared(eigensystem).values[1]
+
+
+@declare_map("mm^2/s", "Least eigenvalue of D", _BASSER, DIFFUSION)
+def l3(voxels: Voxels) -> Array:
+    return voxels.shared(eigensystem).values[2]
+
+
 @declare_map("1", "Fractional anisotropy", _BASSER, DIFFUSION)
 def fa(voxels: Voxels) -> Array:
     values = voxels.shared(eigensystem).values

@@ -16,8 +16,6 @@ from dkiscale.ops.create import require_directions, scheme_from_arrays
 from dkiscale.ops.fit_variables import GRAD_DEV
 from dkiscale.ops.prepare import prepare
 
-_TENSORS = ["diffusion_tensor", "kurtosis_tensor"]
-
 
 def _predict(voxels: dict[str, Array], scheme: Scheme) -> dict[str, Array]:
     grad_dev = voxels.get(GRAD_DEV.name)
@@ -25,7 +23,7 @@ def _predict(voxels: dict[str, Array], scheme: Scheme) -> dict[str, Array]:
         signal = mean_signal(voxels["msd"], voxels["msk"], scheme, grad_dev)
     else:
         signal = tensor_signal(
-            voxels["diffusion_tensor"], voxels["kurtosis_tensor"], scheme, grad_dev
+            voxels["diffusion_tensor"], voxels.get("kurtosis_tensor"), scheme, grad_dev
         )
     signal *= voxels.get("s0", np.ones(1))
     return {"dwi": signal}
@@ -48,15 +46,20 @@ def predict(
     remedy = "Give the result of `fit`."
     tensors = prepare(tensors, [], "Predicting", remedy)
     averaged = "msd" in tensors and "diffusion_tensor" not in tensors
-    inputs = ["msd", "msk"] if averaged else list(_TENSORS)
+    inputs = ["msd", "msk"] if averaged else ["diffusion_tensor", "kurtosis_tensor"]
+    if tensors.attrs.get("options", {}).get("estimator") == "dti":
+        inputs = ["diffusion_tensor"]
     inputs += [name for name in ("s0", GRAD_DEV.name) if name in tensors]
     tensors = prepare(tensors, inputs, "Predicting", remedy)
     if bval is None and bvec is None and "bval" in tensors.coords:
         scheme = scheme_of(tensors)
     elif bval is None or (bvec is None and not averaged):
         raise InputError(
-            "Predicting needs a gradient table. Give both `bval` (s/mm^2) and `bvec` (unit vectors "
-            "in world axes), or neither if the Dataset has its own."
+            "bad-argument",
+            "",
+            "Predicting needs a gradient table.",
+            "Give both `bval` (s/mm^2) and `bvec` (unit vectors in world axes), or neither if "
+            "the Dataset has its own.",
         )
     else:
         scheme = scheme_from_arrays(bval, np.zeros((np.size(bval), 3)) if bvec is None else bvec)

@@ -11,12 +11,12 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import grid_of
 from dkiscale.dataset.variables import scheme_of
+from dkiscale.io.store.stored import volume_numbers
 from dkiscale.math.tensors import D_INDEX
 from dkiscale.ops.predict import predict
 from dkiscale.plot.voxel import caption, one_voxel
-from dkiscale.report.stored import volume_numbers
 
-_FIT = ["s0", "diffusion_tensor", "kurtosis_tensor"]
+_FIT = ["s0", "diffusion_tensor"]
 MEASURED, FITTED = "#1f5fbf", "#d9536f"
 
 
@@ -45,7 +45,7 @@ def signal(scan: xr.Dataset, tensors: xr.Dataset, voxel: Sequence[int]) -> Figur
         tensors: Its fit, from `fit` or `open_store`.
         voxel: Its (i, j, k).
     """
-    fit = one_voxel(tensors, voxel, _FIT, "Give the result of `fit`.")
+    fit = one_voxel(tensors, voxel, [*_FIT, *{"kurtosis_tensor"} & {*tensors}], "Give the result of `fit`.")
     measured, scheme = measured_signal(scan, fit, voxel), scheme_of(scan)
     fitted = _predicted(fit, scheme.bvals, scheme.directions)
     axes = np.linalg.eigh(fit["diffusion_tensor"].values.ravel()[D_INDEX])[1].T

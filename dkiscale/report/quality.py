@@ -9,15 +9,15 @@ import numpy as np
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.registry import Registry
 from dkiscale.base.types import Array
-from dkiscale.estimators.registry import ESTIMATORS
+from dkiscale.io.store.stored import StoredScan
 from dkiscale.ops.noisy_points import count_noisy_points
+from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.report.slices import SliceSummary
-from dkiscale.report.stored import StoredScan
 
 HIGH, LOW, EITHER = 1, -1, 0
 
 _WHITE_MATTER_FA, _DARK_MK = 0.4, 0.3
-_COEFFICIENTS = 22
+_COEFFICIENTS, _TENSOR_COEFFICIENTS = 22, 7
 _AT_A_BOUND = (
     FitFlag.LOWER_KURTOSIS_BOUND
     | FitFlag.UPPER_KURTOSIS_BOUND
@@ -85,11 +85,14 @@ def _noise_level(found: _Evidence) -> float:
             rank = int(scan.read("component_rank"))
             return _sigma(found.median("denoise_residual"), volumes, rank)
         return found.median("sigma") if scan.is_scalar_image("sigma") else np.nan
+    if "noise" in scan:
+        return found.median("noise")
     estimator = ESTIMATORS.get(options.get("estimator"))
     # The residuals of a fit by shell or by direction hold anatomy as well as noise.
-    if estimator is None or estimator.directions or not estimator.fits_tensors:
+    if estimator is None or estimator.directions or "diffusion_tensor" not in estimator.variables:
         return np.nan
-    return _sigma(found.median("residual"), volumes, _COEFFICIENTS)
+    used = _COEFFICIENTS if "kurtosis_tensor" in estimator.variables else _TENSOR_COEFFICIENTS
+    return _sigma(found.median("residual"), volumes, used)
 
 
 def _percent(chosen: Array) -> float:

@@ -1,32 +1,55 @@
 """The steps of the `bayes` estimator, in order."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from dkiscale.base.types import Array
 from dkiscale.estimators.bayes.neighbours import HEARD, listen, surroundings
 from dkiscale.estimators.bayes.pilot import pilot_fit, plan_for
 from dkiscale.estimators.bayes.posterior import Fitter, Voxels
-from dkiscale.estimators.bayes.prior import Prior
+from dkiscale.estimators.bayes.prior import Prior, learn_prior
 from dkiscale.estimators.results import new_results
 from dkiscale.math.scheme import Scheme
+from dkiscale.options.method import Setup
 
 # Along i and j. Pooling the noise reaches two voxels, and comparing results a third.
-REACH = 3
+_REACH = 3
 
 
-def fit_voxels(
+def _grown(part: range, size: int, reach: int) -> range:
+    return range(max(part.start - reach, 0), min(part.stop + reach, size))
+
+
+def reach(setup: Setup) -> list[Callable[[range], range]]:
+    reaches = zip(setup.shape, (_REACH, _REACH, 0), strict=True)
+    return [partial(_grown, size=size, reach=voxels) for size, voxels in reaches]
+
+
+def learn(sample: tuple[Array, Array, Array], setup: Setup) -> dict[str, Any]:
+    signal, places, chosen = map(np.ascontiguousarray, sample)
+    floor = {"on": True, "off": False}.get(setup.options["noise_floor"])
+    prior = learn_prior(signal, places, chosen, setup.scheme, floor)
+    return {"whole": prior, "prior": prior.terms(setup.scheme.bvals.max())}
+
+
+def fit(
     signal: Array,
     scheme: Scheme,
+    *,
     places: Array,
-    prior: Prior,
-    own: Array | None = None,
+    learnt: dict[str, Any],
     slices: Array | None = None,
     sigma: Array | None = None,
+    **_: Any,
 ) -> dict[str, Array]:
-    """Fit the `own` among the (volume, voxel) signal at (3, voxel) places; by default all.
+    """Fit the (volume, voxel) signal at (3, voxel) places.
 
     A known `sigma` sets the floor, which denoising leaves as high as it was.
     """
+    prior: Prior = learnt["whole"]
     plan = plan_for(scheme, prior.unit)
     fitter = Fitter(plan, prior, scheme)
     pilot = pilot_fit(signal, plan, prior.floor).with_sigma(prior.sigma)
@@ -35,15 +58,9 @@ def fit_voxels(
     if sigma is not None:
         np.copyto(noise[1], sigma, where=np.isfinite(sigma) & (sigma > 0))
     voxels = Voxels(around.rows, noise, np.zeros((HEARD, signal.shape[1])))
-    coefficients = pilot.coefficients
-    told = fitter.improve(signal, coefficients, voxels)
+    told = fitter.improve(signal, pilot.coefficients, voxels)
     heard = listen(told, pilot.peak, around.table, prior.unit, prior.kurtosis)
-    voxels = voxels._replace(heard=heard)
-
-    if own is not None and not own.all():
-        signal, coefficients = (np.compress(own, rows, axis=1) for rows in (signal, coefficients))
-        voxels = Voxels(*(np.compress(own, rows, axis=1) for rows in voxels))
     results = new_results(signal, slices)
-    fitter.finish(signal, coefficients, voxels, results)
+    fitter.finish(signal, pilot.coefficients, voxels._replace(heard=heard), results)
     fitted = np.isfinite(results.values[0])
-    return {**results.by_name(), "noise": np.where(fitted, voxels.noise[1], np.nan)}
+    return {**results.by_name(), "noise": np.where(fitted, noise[1], np.nan)}

@@ -89,8 +89,8 @@ def _terms_of(prior: Prior, scheme: Scheme) -> Terms:
         prior.floor,
         prior.voxels > 0,
         prior.anisotropy,
-        packed_precision(prior.precision),
-        pack_matrix(TO_HARMONICS.T @ prior.precision @ prior.regression),
+        packed_precision(prior.precision()),
+        pack_matrix(TO_HARMONICS.T @ prior.precision() @ prior.regression()),
         high_volumes(scheme),
     )
 

@@ -57,11 +57,43 @@ class Prior(NamedTuple):
     unit: float  # the typical diffusivity
     floor: bool  # whether the signal is a magnitude
     sigma: float  # for a scheme too short to show each voxel's noise, the scan's; otherwise NaN
-    voxels: int  # that it was learnt from; with 0 it is the weak prior
-    anisotropy: float  # the mean square, of D over MD
-    kurtosis: float  # the typical MK
-    regression: Array  # (22, FEATURES)
-    precision: Array  # (22, 22)
+    voxels: int = 0  # that it was learnt from; with 0 it is the weak prior
+    anisotropy: float = 1.0  # the mean square, of D over MD
+    kurtosis: float = 0.0  # the typical MK
+    # For each block, in units of `unit`: how its mean follows the regressors, and its covariance.
+    slopes: tuple[Array, ...] = ()
+    covariances: tuple[Array, ...] = ()
+
+    def regression(self) -> Array:
+        """(22, FEATURES): its product with a voxel's features is the prior's mean."""
+        matrix = np.zeros((UNKNOWNS, FEATURES))
+        for block, slopes in zip(_BLOCKS, self.slopes, strict=False):
+            matrix[block.T] = np.tensordot(slopes, _regressors(block, self.unit), 1)
+        return matrix * _units(self.unit)
+
+    def precision(self) -> Array:
+        matrix, units = weak_precision(self.unit), _units(self.unit)
+        for block, covariance in zip(_BLOCKS, self.covariances, strict=False):
+            scale = units[block[0]]
+            matrix[block[:, :, None], block[:, None]] = np.linalg.inv(covariance * scale * scale.T)
+        return matrix
+
+    def terms(self, b_max: float) -> list[float]:
+        """As the store keeps it: see PRIOR_TERMS."""
+        learnt = [*self.slopes, *(c[np.triu_indices(len(c))] for c in self.covariances)]
+        numbers = np.concatenate([part.ravel() for part in learnt]) if learnt else [np.nan] * 12
+        return [self.voxels, self.floor, self.unit / b_max, self.anisotropy, self.kurtosis, *numbers]
+
+
+def _units(unit: float) -> Array:
+    return np.where(np.arange(UNKNOWNS) <= D2[-1], unit, unit**2)[:, None]
+
+
+def _regressors(block: Array, unit: float) -> Array:
+    """(regressor, order, FEATURES): the square of D's anisotropy, and the neighbours' block."""
+    square = np.hstack([np.zeros((UNKNOWNS, UNKNOWNS)), SQUARE]) / unit**2
+    neighbours = np.hstack([TO_HARMONICS, np.zeros_like(SQUARE)]) / _units(unit)
+    return np.concatenate([square[block.T[-1:]], neighbours[block.T]])
 
 
 def high_volumes(scheme: Scheme) -> Array:
@@ -143,39 +175,32 @@ def _expect(equations: Array, precision: Array, means: Array) -> tuple[Array, Ar
     return np.where(sound, out[:UNKNOWNS], means), spread
 
 
-def _maximise(z: Array, spread: Array, features: Array, unit: float) -> tuple[Array, Array]:
-    """The regression and the precision that best explain (22, voxel) harmonics of that spread."""
-    regression, precision = np.zeros((UNKNOWNS, FEATURES)), weak_precision(unit)
-    square = np.hstack([np.zeros((UNKNOWNS, UNKNOWNS)), SQUARE]) / unit**2
-    units = np.where(np.arange(UNKNOWNS) <= D2[-1], unit, unit**2)[:, None]
-    neighbours = np.hstack([TO_HARMONICS, np.zeros_like(SQUARE)]) / units
+def _maximise(prior: Prior, z: Array, spread: Array, features: Array) -> Prior:
+    """The prior that best explains (22, voxel) harmonics of that spread."""
+    units, slopes, covariances = _units(prior.unit), [], []
+    z, spread = z / units, spread / (units * units.T)
     for block in _BLOCKS:
-        scale = units[block[0]]
-        # (regressor, order, FEATURES)
-        regressors = np.concatenate([square[block.T[-1:]], neighbours[block.T]])
-        given = (regressors @ features).reshape(len(regressors), -1)
-        wanted = (z / units)[block.T].reshape(len(scale), -1)
-        slopes = np.linalg.solve(given @ given.T + 1e-4 * np.eye(len(given)), given @ wanted.T).T
-        errors = wanted - slopes @ given
-        unseen = sum(spread[np.ix_(order, order)] for order in block) / (scale * scale.T)
-        scatter = errors @ errors.T + unseen + 1e-2 * np.eye(len(scale))
-        regression[block.T] = np.tensordot(scale * slopes, regressors, 1)
-        inverse = np.linalg.inv(scatter * (scale * scale.T) / (given.shape[1] + 1))
-        for order in block:
-            precision[np.ix_(order, order)] = inverse
-    return regression, precision
+        given = (_regressors(block, prior.unit) @ features).reshape(block.shape[1] + 1, -1)
+        wanted = z[block.T].reshape(block.shape[1], -1)
+        ridge = 1e-4 * np.eye(len(given))
+        slopes.append(np.linalg.solve(given @ given.T + ridge, given @ wanted.T).T)
+        errors = wanted - slopes[-1] @ given
+        unseen = spread[block[:, :, None], block[:, None]].sum(axis=0)
+        scatter = errors @ errors.T + unseen + 1e-2 * np.eye(len(errors))
+        covariances.append(scatter / (errors.shape[1] + 1))
+    return prior._replace(slopes=tuple(slopes), covariances=tuple(covariances))
 
 
-def _regress(equations: Array, z: Array, features: Array, unit: float) -> tuple[Array, Array]:
+def _regress(prior: Prior, equations: Array, z: Array, features: Array) -> Prior:
     """Expectation-maximisation, for a regression that is seen through known noise."""
-    regression, precision = _maximise(z, np.zeros((UNKNOWNS, UNKNOWNS)), features, unit)
-    precision *= 2  # The pilots' scatter is partly noise.
+    prior = _maximise(prior, z, np.zeros((UNKNOWNS, UNKNOWNS)), features)
+    # The pilots' scatter is partly noise.
+    prior = prior._replace(covariances=tuple(c / 2 for c in prior.covariances))
     for _ in range(_STEPS):
-        z, spread = _expect(equations, precision, regression @ features)
-        regression, precision = _maximise(z, spread, features, unit)
-    widths = np.ones(UNKNOWNS)
-    widths[D2], widths[V2], widths[V4] = np.sqrt([_D_WIDENING, _V_WIDENING, _V_WIDENING])
-    return regression, precision / np.outer(widths, widths)
+        z, spread = _expect(equations, prior.precision(), prior.regression() @ features)
+        prior = _maximise(prior, z, spread, features)
+    widths, (second, fourth) = np.sqrt([_D_WIDENING, _V_WIDENING]), prior.covariances
+    return prior._replace(covariances=(second * np.outer(widths, widths), fourth * _V_WIDENING))
 
 
 def learn_prior(
@@ -192,12 +217,11 @@ def learn_prior(
     around = surroundings(pilot, places, unit)
     chosen = chosen & pilot.tissue & np.isfinite(around.rows).all(axis=0)
     if chosen.sum() < LEAST_VOXELS:
-        weak = np.zeros((UNKNOWNS, FEATURES)), weak_precision(unit)
-        return Prior(unit, floor, sigma, 0, 1.0, 0.0, *weak)
+        return Prior(unit, floor, sigma)
 
     x, peak, rows = pilot.coefficients[:, chosen], pilot.peak[chosen], around.rows[:, chosen]
     equations = _equations(signal[:, chosen] / peak, x, around.sigma[chosen] / peak, scheme)
     features = np.vstack([rows[:UNKNOWNS], rows[OWN_D2 + PAIRS].prod(axis=1)])
     typical = max(float(rows[ANISOTROPY].mean()), 1e-4), _typical_kurtosis(x)
-    learnt = _regress(equations, TO_HARMONICS @ x, features, unit)
-    return Prior(unit, floor, sigma, int(chosen.sum()), *typical, *learnt)
+    prior = Prior(unit, floor, sigma, int(chosen.sum()), *typical)
+    return _regress(prior, equations, TO_HARMONICS @ x, features)

@@ -1,0 +1,22 @@
+"""The job behind `dkiscale demo`."""
+
+from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.scan.files import ScanFiles
+from dkiscale.ops.simulate import centred_affine, simulate
+from dkiscale.options.option import Options
+from dkiscale.options.resources import RESOURCES
+from dkiscale.phantoms.brain import BRAIN
+from dkiscale.pipeline.jobs.fit import fit_scan
+from dkiscale.pipeline.jobs.simulate import write_scan
+from dkiscale.pipeline.recipe import Recipe
+
+_SNR = 40.0
+_VOXEL_MM = (2.0, 2.0, 3.0)
+
+
+def run_demo(folder: OnDisk, overwrite: bool = False) -> None:
+    """Write a simulated scan into `folder`, and fit it from there as a user's scan would be."""
+    scan = simulate("brain", snr=_SNR, affine=centred_affine(BRAIN.shape, _VOXEL_MM))
+    write_scan(scan, folder, overwrite)
+    files = ScanFiles(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz")
+    fit_scan(files, Recipe(Options(())), folder, Options(RESOURCES), overwrite, report=True)
