@@ -83,8 +83,8 @@ def output_name(stem: str, model: str, ending: str) -> str:
 
 def output_key(stem: str, files: Iterable[str], ending: str) -> str:
     """An output's path within the output folder, given the names of the scan's files."""
-    found = (parse_name(name) for name in files)
-    model = next((name.entities["model"] for name in found if name and "model" in name.entities), "dki")
+    models = (entities_of(name).get("model") for name in files)
+    model = next(filter(None, models), "dki")
     return f"{folder_of(stem)}/{output_name(stem, model, ending)}"
 
 

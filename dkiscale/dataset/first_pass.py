@@ -49,7 +49,7 @@ def _merge(boxes: Array, **_: Any) -> Array:
 
 
 def _summarise(boxes: Array, statistic: Callable[..., Any]) -> Array:
-    """Each piece is its voxels' numbers, then one or more arrays with voxels along the last axis."""
+    """Each piece is its voxels' numbers, then arrays with those voxels along the last axis."""
     numbers, *parts = (np.concatenate(part, axis=-1) for part in zip(*boxes.item(), strict=True))
     sample = [part[..., np.argsort(numbers)] for part in parts]
     box = np.empty((1, 1, 1, 1), object)

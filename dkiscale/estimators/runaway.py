@@ -5,8 +5,7 @@ import numpy as np
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import helper
 from dkiscale.base.types import Array
-from dkiscale.estimators.design import FIRST_D, FIRST_V, UNKNOWNS, Design
-from dkiscale.estimators.design import LEAST_SHELLS
+from dkiscale.estimators.design import FIRST_D, FIRST_V, LEAST_SHELLS, UNKNOWNS, Design
 from dkiscale.estimators.results import positive_definite
 from dkiscale.estimators.solver import FAILED, Tile, fail, predict, raise_flag
 from dkiscale.math.elementary import exp

@@ -44,7 +44,9 @@ def without_fit(scan: xr.Dataset) -> xr.Dataset:
     """Less the results of any earlier fit, and the record of how they were made."""
     stale = [name for name in scan if is_image(scan[name]) and name not in _OF_THE_SCAN]
     learnt = [output for method in ESTIMATORS.values() for output in method.learns]
-    names = [name for output in learnt for name in (output.name, *output.dims[: len(output.labels)])]
+    names = [
+        name for output in learnt for name in (output.name, *output.dims[: len(output.labels)])
+    ]
     kept = scan.drop_vars([*stale, *names, *SLICE_SUMMARIES], errors="ignore")
     options = [KURTOSIS_TERMS, *(option.name for option in (*fitting_options(), *MAPPING))]
     return forget(kept.drop_dims([DIRECTION, *COMPONENTS], errors="ignore"), options)

@@ -23,8 +23,7 @@ from dkiscale.fibres.growth import Limits
 from dkiscale.fibres.peaks import MOST_PEAKS
 from dkiscale.fibres.tracking import Batch, track_batch
 from dkiscale.maps.registry import BOTH_TENSORS, DIFFUSION, MAPS
-from dkiscale.ops.maps import derive_maps
-from dkiscale.ops.maps import require_every_term
+from dkiscale.ops.maps import derive_maps, require_every_term
 from dkiscale.ops.peaks import NEEDS_TENSORS
 from dkiscale.ops.prepare import prepare
 from dkiscale.options.option import Options

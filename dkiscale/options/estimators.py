@@ -165,9 +165,7 @@ def _estimator(value: Any) -> str:
     return ESTIMATORS[str(value)].name
 
 
-ESTIMATOR = Option(
-    "estimator", _estimator, "NAME", "How to fit; see `dkiscale list`.", "bayes"
-)
+ESTIMATOR = Option("estimator", _estimator, "NAME", "How to fit; see `dkiscale list`.", "bayes")
 GRAD_DEV = Option(
     "grad_dev",
     path,

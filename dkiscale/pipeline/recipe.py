@@ -16,7 +16,13 @@ from dkiscale.ops.denoise.probe import probe_noise
 from dkiscale.ops.denoise.verb import run_chain
 from dkiscale.ops.fit import estimator_for, run_estimator
 from dkiscale.ops.grad_dev import add_grad_dev, read_grad_dev
-from dkiscale.ops.maps import choose_maps, derive_maps, integrator_settings, measured_terms, supported_by
+from dkiscale.ops.maps import (
+    choose_maps,
+    derive_maps,
+    integrator_settings,
+    measured_terms,
+    supported_by,
+)
 from dkiscale.options.denoisers import DENOISERS, SIGMA_METHODS
 from dkiscale.options.estimators import ESTIMATORS, KURTOSIS_TERMS
 from dkiscale.options.maps import MAPPING

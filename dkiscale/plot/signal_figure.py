@@ -45,7 +45,8 @@ def signal(scan: xr.Dataset, tensors: xr.Dataset, voxel: Sequence[int]) -> Figur
         tensors: Its fit, from `fit` or `open_store`.
         voxel: Its (i, j, k).
     """
-    fit = one_voxel(tensors, voxel, [*_FIT, *{"kurtosis_tensor"} & {*tensors}], "Give the result of `fit`.")
+    needs = _FIT + ["kurtosis_tensor"] * ("kurtosis_tensor" in tensors)
+    fit = one_voxel(tensors, voxel, needs, "Give the result of `fit`.")
     measured, scheme = measured_signal(scan, fit, voxel), scheme_of(scan)
     fitted = _predicted(fit, scheme.bvals, scheme.directions)
     axes = np.linalg.eigh(fit["diffusion_tensor"].values.ravel()[D_INDEX])[1].T

@@ -139,7 +139,7 @@ def _set_prior(plan: Plan, terms: Terms, work: _Work, fluid: Lanes) -> None:
 
 @helper
 def _keep_baselines(plan: Plan, tile: Tile, deviation: Lanes) -> None:
-    """Set `tile.usable`: every finite sample, except baselines that are not positive or are lost."""
+    """Make every finite sample usable, except baselines that are lost or not positive."""
     level, dropped = typical_baseline(plan.baselines, tile), load(tile.state, MISSING)
     for volume in range(plan.design.volumes):
         usable, finite = load(tile.usable, volume), load(tile.finite, volume)

@@ -82,7 +82,14 @@ class Prior(NamedTuple):
         """As the store keeps it: see PRIOR_TERMS."""
         learnt = [*self.slopes, *(c[np.triu_indices(len(c))] for c in self.covariances)]
         numbers = np.concatenate([part.ravel() for part in learnt]) if learnt else [np.nan] * 12
-        return [self.voxels, self.floor, self.unit / b_max, self.anisotropy, self.kurtosis, *numbers]
+        return [
+            self.voxels,
+            self.floor,
+            self.unit / b_max,
+            self.anisotropy,
+            self.kurtosis,
+            *numbers,
+        ]
 
 
 def _units(unit: float) -> Array:
@@ -116,7 +123,7 @@ def _typical_diffusivity(signal: Array, scheme: Scheme) -> float:
 
 
 def _common_sigma(signal: Array, scheme: Scheme, unit: float) -> float:
-    """Where a full fit leaves no residuals, take those of isotropic kurtosis in isotropic tissue."""
+    """Where a full fit leaves no residuals, use an isotropic V(n) in isotropic tissue."""
     if len(scheme.bvals) - nominal_rank(scheme) >= _LEAST_SPARE:
         return np.nan
     pilot = pilot_fit(signal, plan_for(scheme, unit, isotropic=True), False)
@@ -136,7 +143,7 @@ def _typical_kurtosis(coefficients: Array) -> float:
 
 
 def _equations(signal: Array, coefficients: Array, sigma: Array, scheme: Scheme) -> Array:
-    """Each voxel's robust normal equations in harmonics. Signal and sigma are shares of its peak."""
+    """Robust normal equations in harmonics. Signal and sigma are shares of a voxel's peak."""
     matrix = design_matrix(scheme)
     usable = np.isfinite(signal) & (signal > 0)
     logs, predicted = np.log(np.where(usable, signal, 1.0)), matrix @ coefficients
