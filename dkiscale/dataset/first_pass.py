@@ -133,7 +133,7 @@ def summarise_patches(
     """
     names = [name for name in ("dwi", "mask", "fit_flags") if name in scan]
     arrays, slices = aligned_arrays(scan, names), np.arange(scan.sizes["k"])
-    counts = arrays["mask"].sum(axis=(0, 1)).rechunk(-1)
+    counts = arrays["mask"].sum(axis=(0, 1))
     if now or scan["mask"].chunks is None:
         known = compute(counts, label="Sampling")[0] if now else scan["mask"].sum(["i", "j"]).values
         slices = slices[_spread_slices(known)]
@@ -142,7 +142,7 @@ def summarise_patches(
             for name, array in arrays.items()
         }
     else:
-        arrays["mask"] &= counts.map_blocks(_spread_slices, meta=np.empty(0, bool))
+        arrays["mask"] &= counts.rechunk(-1).map_blocks(_spread_slices, meta=np.empty(0, bool))
     if "fit_flags" in arrays:
         arrays["mask"] &= arrays.pop("fit_flags") & np.uint16(FitFlag.BACKGROUND) == 0
     parts = [chunk_ranges(sizes) for sizes in arrays["mask"].chunks]

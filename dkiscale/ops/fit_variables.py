@@ -67,7 +67,8 @@ def _summarise(tallies: Array, summary: str) -> Array:
 
 def slice_summaries(tallies: da.Array, with_outliers: bool) -> dict[str, xr.Variable]:
     """(k, volume) variables, from (chunk along i, chunk along j, k, volume, tally) sums."""
-    whole = tallies.sum(axis=(0, 1)).rechunk(-1)
+    # Left to choose its method, Dask imports `distributed`, which takes 0.2 s.
+    whole = tallies.sum(axis=(0, 1)).rechunk(-1, method="tasks")
     summaries = {}
     for name, description in SLICE_SUMMARIES.items():
         counts = name == "outlier_counts"

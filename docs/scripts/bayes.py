@@ -21,7 +21,10 @@ from docs.scripts import estimator_experiments as simulated
 from docs.scripts.estimators import SCANS, TENSOR_FITS, real_brain, table
 
 COMPARED = ("constrained", "bayes")
-_SHORT_MAPS = ("md", "fa", "mk", "mkt", "rk", "rtk", "ak", "ka", "ksd", "kfa", "kmax", "kmin")
+_SHORT_MAPS = (
+    *("md", "fa", "mk", "mkt", "rk", "rtk", "ak", "ka", "ksd", "kfa", "kmax", "kmin", "grk"),
+    *("awf", "axonal-diffusivity", "extra-ad", "extra-rd", "tortuosity"),
+)
 
 
 def _as_maps(scan: xr.Dataset, d: np.ndarray, w: np.ndarray) -> run.Maps:
@@ -136,11 +139,10 @@ def lesions() -> None:
 
 def short_protocols() -> None:
     healthy = _healthy()
-    rows = []
-    for name, directions in run.SHORT_PROTOCOLS.items():
-        errors = run.short_protocol_errors(healthy, directions, _SHORT_MAPS)
-        rows.append([name, *(f"{error:.0%}" for error in errors.values())])
-    table(["Directions", *map(str.upper, _SHORT_MAPS)], rows)
+    protocols = run.SHORT_PROTOCOLS
+    errors = [run.short_protocol_errors(healthy, n, _SHORT_MAPS) for n in protocols.values()]
+    rows = ([f"`{name}`", *(f"{found[name]:.1%}" for found in errors)] for name in _SHORT_MAPS)
+    table(["Map", *protocols], rows)
 
 
 if __name__ == "__main__":

@@ -33,8 +33,14 @@ SHORT_PROTOCOLS = {
 
 def maps_of(tensors: xr.Dataset, names: tuple[str, ...] = MAPS) -> Maps:
     maps = dk.derive_maps(tensors, names).compute()
+    maps = maps.rename({name.replace("-", "_"): name for name in names if "-" in name})
     scale = {name: 1e3 if maps[name].attrs["units"] == "mm^2/s" else 1 for name in names}
     return {name: scale[name] * maps[name].values[maps.mask.values] for name in names}
+
+
+def _tamed(maps: Maps) -> Maps:
+    """With kurtosis held within 0 and 3, so that a few wild voxels decide no mean."""
+    return {name: v.clip(0, 3) if name.endswith("k") else v for name, v in maps.items()}
 
 
 def ours(estimator: str, names: tuple[str, ...] = MAPS, **options: str) -> Fit:
@@ -63,11 +69,8 @@ class Sites(NamedTuple):
     grey: Array
 
     def gaps(self, fit: Fit) -> dict[str, tuple[float, float]]:
-        """The poor site's mean less the good one's, in white and grey matter.
-
-        Kurtosis is held within 0 and 3, so that a few wild voxels decide nothing.
-        """
-        good, poor = ({n: v.clip(0, 3) for n, v in fit(scan).items()} for scan in self[:2])
+        """The poor site's mean less the good one's, in white and grey matter."""
+        good, poor = (_tamed(fit(scan)) for scan in self[:2])
         return {
             name: tuple(float(np.nanmean((poor[name] - good[name])[part])) for part in self[2:])
             for name in good
@@ -133,12 +136,12 @@ def lesion_contrasts(healthy: xr.Dataset, fit: Fit) -> Iterator[tuple[str, int, 
 
     Lesions are planted on a grid, in the white matter of these tensors. The SNR is 20.
     """
-    truth, mask = maps_of(healthy), healthy.mask.values
+    truth, mask = _tamed(maps_of(healthy)), healthy.mask.values
     white = (truth["md"] < 1.2) & (truth["fa"] > 0.3)
     sigma = np.median(healthy.s0.values[mask][white]) / 20
 
     def scanned(tensors: xr.Dataset) -> Maps:
-        return fit(with_noise(dk.predict(tensors, **TWO_SHELLS).compute(), sigma, 3))
+        return _tamed(fit(with_noise(dk.predict(tensors, **TWO_SHELLS).compute(), sigma, 3)))
 
     before, (i, j, k) = scanned(healthy), np.nonzero(mask)
     for name, change in LESIONS.items():
@@ -147,7 +150,7 @@ def lesion_contrasts(healthy: xr.Dataset, fit: Fit) -> Iterator[tuple[str, int, 
             ill, at = healthy.copy(deep=True), (i[inside], j[inside], k[inside])
             d, w = ill.diffusion_tensor.values, ill.kurtosis_tensor.values
             d[at], w[at] = change(d[at], w[at])
-            true, found = maps_of(ill), scanned(ill)
+            true, found = _tamed(maps_of(ill)), scanned(ill)
             changes = {n: np.mean((true[n] - truth[n])[inside]) for n in MAPS}
             seen = {n: np.mean((found[n] - before[n])[inside]) for n in MAPS}
             yield name, width, {n: seen[n] / c for n, c in changes.items() if abs(c) > 0.02}
