@@ -19,12 +19,8 @@ from dkiscale.cohort.ledger.remembered import read_remembered
 from dkiscale.cohort.ledger.status import DONE, SKIPPED, State, Survey, find_output
 from dkiscale.cohort.ledger.status_table import refresh_status
 from dkiscale.cohort.ledger.summary import warn_of_differences
-from dkiscale.cohort.participants import (
-    PARTICIPANT,
-    copy_participants,
-    read_participants,
-    scan_columns,
-)
+from dkiscale.cohort.participants import PARTICIPANT, read_participants, scan_columns
+from dkiscale.cohort.participants_copy import copy_participants
 from dkiscale.cohort.run.departures import decide_departures
 from dkiscale.dataset.provenance import without_folders
 from dkiscale.io.files.checksum import Seen, whole_checksum
@@ -80,6 +76,11 @@ def describe_scans(out: Location, states: Sequence[State]) -> pd.DataFrame:
     return table
 
 
+def _is_whole(numbers: "pd.Series[float]") -> bool:
+    given = numbers.dropna()
+    return bool(((given % 1 == 0) & (given.abs() < 2**53)).all())
+
+
 def _table(out: Location, states: Sequence[State]) -> pd.DataFrame:
     """A row for each scan, done or not. Paths are relative to OUT, and empty if there is none."""
     rows = []
@@ -99,9 +100,9 @@ def _table(out: Location, states: Sequence[State]) -> pd.DataFrame:
         )
     results = pd.DataFrame(rows, columns=None if rows else [*_FIRST[2:], *_FILES])
     # One missing value must not turn site 2 into site 2.0.
-    described = describe_scans(out, states).convert_dtypes(
-        infer_objects=False, convert_string=False, convert_boolean=False, convert_floating=False
-    )
+    described = describe_scans(out, states)
+    whole = [n for n, cells in described.select_dtypes(float).items() if _is_whole(cells)]
+    described = described.astype(dict.fromkeys(whole, "Int64"))
     clashing = {name: f"{name}_given" for name in described if name in results}
     table = pd.concat([described.rename(columns=clashing), results], axis=1)
     return table[[*_FIRST, *(name for name in table if name not in _FIRST)]]
@@ -173,9 +174,8 @@ def run_group(
         states = _labelled(everything, selection, out)
         done = pooled(out, states)
         with contextlib.suppress(OSError):
-            copy_participants(
-                out, dataset, {s.entry.stem for s in everything if s.status != SKIPPED}
-            )
+            stems = {state.entry.stem for state in everything if state.status != SKIPPED}
+            copy_participants(out, dataset, stems, whole=True)
         table, first = _table(out, states), ["scan", PARTICIPANT]
         summary = table[table["status"] == DONE].drop(columns=[*_FIRST[2:], *_FILES])
         shown = table[table["status"] != SKIPPED]
