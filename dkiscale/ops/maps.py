@@ -20,8 +20,14 @@ from dkiscale.options.estimators import KURTOSIS_TERMS
 from dkiscale.options.maps import ADAPTIVE, DEFAULT_MAPS, INTEGRATOR, MAP_NAMES, MAPPING
 from dkiscale.options.option import Options, takes
 
-# The maps of kurtosis that a short protocol supports, and how many of W's terms each needs.
-_SHORT_PROTOCOL_MAPS = {"mk": 6, "mkt": 6, "rk": 6, "rtk": 6, "ak": 9}
+# How many of W's terms a map of kurtosis needs, if not all. With that many, the missing ones cost
+# it under 10% in real white matter; docs/scripts/bayes.py measures that.
+_SHORT_PROTOCOL_MAPS = {
+    **dict.fromkeys(("mk", "mkt"), 6),
+    **dict.fromkeys(("ak", "rk", "rtk", "ka", "kfa", "kmax"), 9),
+    **dict.fromkeys(("awf", "axonal-diffusivity", "extra-ad", "extra-rd", "tortuosity"), 9),
+    "ksd": 12,
+}
 _ALL_TERMS = 15
 
 

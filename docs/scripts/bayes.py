@@ -22,7 +22,7 @@ from docs.scripts.estimators import SCANS, TENSOR_FITS, real_brain, table
 
 COMPARED = ("constrained", "bayes")
 _SHORT_MAPS = (
-    *("md", "fa", "mk", "mkt", "rk", "rtk", "ak", "ka", "ksd", "kfa", "kmax", "kmin", "grk"),
+    *("md", "fa", "mk", "mkt", "rk", "rtk", "ak", "ka", "ksd", "kfa", "kmax", "kmin"),
     *("awf", "axonal-diffusivity", "extra-ad", "extra-rd", "tortuosity"),
 )
 
@@ -107,9 +107,15 @@ def _measures(estimator: str) -> Iterator[tuple[str, str]]:
         yield f"RMS error of MK in the phantom's {tissue} matter, SNR 15", f"{rms:.3f}"
     fa = np.median(voxels(simulated.GREY_MATTER, 15)[0]["fa"])
     yield "FA of isotropic grey matter, SNR 15", f"{fa:.2f}"
-    yield "MD of pure water (3.0), SNR 30", f"{np.median(voxels(simulated.FREE_WATER, 30)[0]['md']):.2f}"
+    yield (
+        "MD of pure water (3.0), SNR 30",
+        f"{np.median(voxels(simulated.FREE_WATER, 30)[0]['md']):.2f}",
+    )
     dense = (np.median(voxels(simulated.DENSE_TRACT, 15, gain)[0]["mk"]) for gain in (1, 0.9))
-    yield "MK of the dense tract (1.76), SNR 15; with low baselines", "{:.2f}; {:.2f}".format(*dense)
+    yield (
+        "MK of the dense tract (1.76), SNR 15; with low baselines",
+        "{:.2f}; {:.2f}".format(*dense),
+    )
     for label, *case in (
         ("dense tract, SNR 30", simulated.DENSE_TRACT, 30, 1),
         ("dense tract, low baselines, SNR 15", simulated.DENSE_TRACT, 15, 0.9),

@@ -12,7 +12,7 @@ def scan_with(baselines, sigma, voxels=200):
     return model.rician(model.signal(*model.fibres(voxels), bvals, bvecs), sigma), bvals, bvecs
 
 
-@pytest.mark.parametrize("estimator", ["robust", "constrained"])
+@pytest.mark.parametrize("estimator", ["robust", "constrained", "bayes"])
 @pytest.mark.parametrize(
     ("baselines", "spoilt", "share", "sigma"),
     [

@@ -84,6 +84,12 @@ def test_wild_voxels_are_flagged_or_finite_and_spoil_no_other(estimator):
     unfitted = result.fit_flags.values & FitFlag.NOT_FITTED > 0
     assert unfitted[:8:2].all()
     np.testing.assert_array_equal(np.isfinite(result.s0), ~unfitted)
+    if ESTIMATORS[estimator].reach:  # It reads its neighbours, so it can only stay as accurate.
+        truth = model.fibres(96)[0][1::2]
+        errors = [abs(found.diffusion_tensor.values[1::2] - truth) for found in (result, reference)]
+        assert errors[0].mean() < 1.2 * errors[1].mean()
+        assert errors[0].max() < 1.5 * errors[1].max()
+        return
     for name in ESTIMATORS[estimator].variables:
         np.testing.assert_array_equal(result[name][1::2], reference[name][1::2])
 

@@ -6,6 +6,7 @@ from dkiscale.math.scheme import Scheme
 from dkiscale.math.sphere import spiral
 from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.options.method import Setup
+from docs.scripts.bayes_experiments import SHORT_PROTOCOLS
 from docs.scripts.estimator_experiments import shells
 
 FOUR = [500, 1000, 1500, 2000]
@@ -34,12 +35,33 @@ def test_few_directions_point_to_the_mean_signal(directions):
     assert not problem("mean-signal", bval, bvec)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_no_estimator_takes_one_jittered_shell(estimator):
+@pytest.mark.parametrize("estimator", [name for name in ESTIMATORS if name != "dti"])
+def test_only_dti_takes_one_jittered_shell(estimator):
     bval, bvec = shells(2, 60, [1000]).values()
     bval[2:] += np.linspace(-10, 10, 60)
     assert "only one shell" in problem(estimator, bval, bvec)
     assert "mean-signal" not in problem(estimator, bval, bvec)
+    assert "--estimator dti" in problem(estimator, bval, bvec)
+    assert not problem("dti", bval, bvec)
+
+
+def test_short_protocols_must_be_well_spread():
+    nine = SHORT_PROTOCOLS["9, as in 1-9-9"]
+    for directions in SHORT_PROTOCOLS.values():
+        assert not problem("bayes", *two_shells(directions, directions))
+        assert "--estimator bayes" in problem("wls", *two_shells(directions, directions))
+    lopsided, bunched = nine[[0, 1, 2, 3, 5, 7]], spiral(60)[-12:]
+    for first, second in ((lopsided, lopsided), (bunched, bunched), (nine[:3], nine)):
+        assert "6 well-spread directions on each" in problem("bayes", *two_shells(first, second))
+    assert "5 distinct directions" in problem("bayes", *two_shells(spiral(5), spiral(5)))
+
+
+def test_a_tensor_needs_a_baseline_and_six_directions():
+    assert "no baseline" in problem("dti", *shells(0, 30, [1000]).values())
+    assert "5 distinct directions" in problem("dti", *shells(1, 5, [1000]).values())
+    turns = np.arange(12) * np.pi / 12
+    flat = np.vstack([np.zeros(3), np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])])
+    assert "only 3 of" in problem("dti", np.r_[0.0, [1000] * 12], flat)
 
 
 def test_jitter_does_not_stand_in_for_a_second_shells_directions():

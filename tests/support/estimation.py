@@ -13,7 +13,7 @@ from dkiscale.options.estimators import ESTIMATORS
 from docs.scripts.estimator_experiments import brain_of
 from tests.support import files, model
 
-TENSOR_FITS = [name for name, entry in ESTIMATORS.items() if "diffusion_tensor" in entry.variables]
+TENSOR_FITS = [name for name, entry in ESTIMATORS.items() if "kurtosis_tensor" in entry.variables]
 
 
 def fit(signal, estimator, bvals=model.BVALS, bvecs=model.BVECS, sigma=None):
