@@ -8,6 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.graph_manipulation import bind
 
 from dkiscale.base.blas import one_thread
 from dkiscale.base.flags import FitFlag
@@ -20,6 +21,7 @@ from dkiscale.dataset.masks import gather
 SAMPLE_SIZE = 12_000
 # A sample of patches has this many voxels in their middles, from at least this many slices.
 _PATCH_VOXELS, _PATCH_SLICES = 1500, 4
+_FEW_CHUNKS = 8
 
 
 def _scramble(numbers: Array) -> Array:
@@ -105,22 +107,46 @@ def _patch_chunk(
     blocks: dict[str, Array], index: tuple[int, ...], parts: list[list[range]], slices: Array
 ) -> list[tuple[Array, ...]]:
     """Squares of 2 x 2 voxels are chosen by position, and each brings the ring around it."""
-    mask, count = blocks["mask"], blocks["count"].item()
+    mask = blocks["mask"]
     voxels = np.flatnonzero(mask.T)
     corner = [[axis[n].start] for axis, n in zip(parts, index, strict=True)]
     i, j, k = np.array(np.unravel_index(voxels, mask.shape, order="F")) + corner
     width, height = parts[0][-1].stop + 2, parts[1][-1].stop + 2
 
-    def chosen(across: int, down: int) -> Array:
-        squares = (slices[k] * height + (j + down + 2) // 2) * width + (i + across + 2) // 2
-        return _scramble(squares) * count <= _PATCH_VOXELS
+    def lot(across: int, down: int) -> Array:
+        return _scramble((slices[k] * height + (j + down + 2) // 2) * width + (i + across + 2) // 2)
 
-    taken = chosen(-1, -1) | chosen(-1, 1) | chosen(1, -1) | chosen(1, 1)
+    lots = np.stack([lot(0, 0), np.min([lot(a, d) for a in (-1, 1) for d in (-1, 1)], axis=0)])
+    taken = _drawn(lots)[1]
     signal = gather(blocks["dwi"], voxels[taken])
     signal = signal if signal.dtype == np.float64 else signal.astype(np.float32, copy=False)
     numbers = (slices[k] * height + j) * width + i
-    places = np.stack([i, j, slices[k]])
-    return [(numbers[taken], signal, places[:, taken], chosen(0, 0)[taken])]
+    return [(numbers[taken], signal, np.stack([i, j, slices[k]])[:, taken], lots[:, taken])]
+
+
+def _drawn(lots: Array) -> Array:
+    """Which voxels are in the lowest squares, and which are in or around them.
+
+    `lots` has that of each voxel's own square, and the least of the squares that it touches. What
+    the whole scan draws, each chunk has drawn too.
+    """
+    many = lots.shape[1] > _PATCH_VOXELS
+    drawn: Array = lots <= (np.partition(lots[0], _PATCH_VOXELS)[_PATCH_VOXELS] if many else 1.0)
+    return drawn
+
+
+def _of_patches(sample: list[Array], statistic: Callable[[Any], Any]) -> Any:
+    signal, places, lots = sample
+    middle, taken = _drawn(lots)
+    return statistic((np.compress(taken, signal, axis=1), places[:, taken], middle[taken]))
+
+
+def after(first: da.Array, arrays: dict[str, da.Array]) -> dict[str, da.Array]:
+    """The arrays, read anew once `first` is computed.
+
+    Dask would otherwise read ahead, and hold every chunk until then.
+    """
+    return bind(arrays, first) if arrays["dwi"].npartitions > _FEW_CHUNKS else arrays
 
 
 def summarise_patches(
@@ -142,13 +168,14 @@ def summarise_patches(
             for name, array in arrays.items()
         }
     else:
-        arrays["mask"] &= counts.rechunk(-1).map_blocks(_spread_slices, meta=np.empty(0, bool))
+        picked = counts.rechunk(-1).map_blocks(_spread_slices, meta=np.empty(0, bool))
+        arrays = after(picked, arrays)
+        arrays["mask"] &= picked
     if "fit_flags" in arrays:
         arrays["mask"] &= arrays.pop("fit_flags") & np.uint16(FitFlag.BACKGROUND) == 0
     parts = [chunk_ranges(sizes) for sizes in arrays["mask"].chunks]
-    arrays["count"] = arrays["mask"].sum(keepdims=True)
     boxes = map_chunks(partial(_patch_chunk, parts=parts, slices=slices), arrays, "sample")
-    return _reduced(statistic, boxes, label, now)
+    return _reduced(partial(_of_patches, statistic=statistic), boxes, label, now)
 
 
 def _runs(numbers: Array) -> list[Array]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.graph_manipulation import bind
 
 from dkiscale.base.errors import Findings
 from dkiscale.base.flags import FitFlag
@@ -20,6 +19,7 @@ from dkiscale.dataset.bridge import (
     run_on_voxels,
     take_image,
 )
+from dkiscale.dataset.first_pass import after
 from dkiscale.dataset.grid import grid_of
 from dkiscale.dataset.halos import chunk_ranges, with_halos, within
 from dkiscale.dataset.provenance import record, source_of
@@ -33,7 +33,6 @@ from dkiscale.options.estimators import ESTIMATOR, ESTIMATORS, NOISE_FLOOR
 from dkiscale.options.method import Method, Setup, options_of, refuse_unused
 from dkiscale.options.option import Options, takes
 
-_FEW_CHUNKS = 8
 # Beyond this b-value, in s/mm^2, kurtosis bends the signal of living brain noticeably.
 _TENSOR_B = 1500.0
 
@@ -98,9 +97,8 @@ def _fitted(
     outputs, chunks = output_variables(method), arrays["mask"].chunks
     dtypes = output_types([arrays["dwi"]], outputs)
     passed, sizes = first_pass(method, scan, setup, now), new_sizes(method, scan)
-    if passed and not now and scan["dwi"].chunks and arrays["dwi"].npartitions > _FEW_CHUNKS:
-        # Dask would otherwise read ahead, and keep every chunk until the first pass is over.
-        arrays = bind(arrays, passed["learnt"])
+    if passed and not now and scan["dwi"].chunks:
+        arrays = after(passed["learnt"], arrays)
     parts = grown = list(map(chunk_ranges, chunks))
     if method.reach:
         reaches = method.function("reach")(setup)

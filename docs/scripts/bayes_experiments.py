@@ -10,6 +10,7 @@ from scipy import ndimage
 import dkiscale as dk
 from dkiscale.base.types import Array
 from dkiscale.dataset.variables import scheme_of
+from dkiscale.maps.registry import BOTH_TENSORS
 from dkiscale.math.sphere import spiral
 from dkiscale.math.tensors import W_ISOTROPIC, quartic_mean
 from docs.scripts.estimator_experiments import shells
@@ -89,9 +90,9 @@ def two_sites(brain: xr.Dataset, poor_snr: float = 13) -> Sites:
 
 def brain_phantom(snr: float | None, signal: str = "model", **table: Array) -> xr.Dataset:
     whole = dk.simulate(
-        "brain", (56, 64, 30), signal=signal, snr=snr, seed=1, **(table or TWO_SHELLS)
+        "brain", (56, 64, 30), signal=signal, snr=snr, seed=1, chunk_size="1MiB", **(table or TWO_SHELLS)
     )
-    return whole.isel(k=[14, 15]).compute()
+    return whole[["dwi", "mask", *BOTH_TENSORS]].isel(k=[14, 15]).compute()
 
 
 def phantom_errors(fit: Fit, snr: float) -> dict[str, Maps]:

@@ -71,6 +71,7 @@ def test_noise_free_tensors_come_back(estimator, seed, fraction, radial, slowing
     assert not result.fit_flags.any()
 
 
+@pytest.mark.filterwarnings("ignore:.*dti fits one tensor")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_wild_voxels_are_flagged_or_finite_and_spoil_no_other(estimator):
     random = np.random.default_rng(0)
@@ -94,6 +95,7 @@ def test_wild_voxels_are_flagged_or_finite_and_spoil_no_other(estimator):
         np.testing.assert_array_equal(result[name][1::2], reference[name][1::2])
 
 
+@pytest.mark.filterwarnings("ignore:.*dti fits one tensor")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_chunking_changes_no_bit(estimator):
     signal = estimation.noisy_fibres(7 * 6 * 3, 70).reshape(7, 6, 3, 62)

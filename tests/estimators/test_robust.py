@@ -134,6 +134,6 @@ def test_monotonic_matches_mrtrix_reference_results():
     assert (np.percentile(np.nan_to_num(difference, nan=1e9), [50, 95]) < [3e-4, 9e-3]).all()
 
 
-def test_the_default_is_constrained():
+def test_the_default_is_bayes():
     scan = dk.create_dataset(estimation.noisy_fibres(2), model.BVALS, model.BVECS)
-    assert dk.fit(scan).attrs["options"]["estimator"] == "constrained"
+    assert dk.fit(scan).attrs["options"]["estimator"] == "bayes"

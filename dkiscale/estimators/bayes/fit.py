@@ -29,7 +29,7 @@ def reach(setup: Setup) -> list[Callable[[range], range]]:
 
 
 def learn(sample: tuple[Array, Array, Array], setup: Setup) -> dict[str, Any]:
-    signal, places, chosen = map(np.ascontiguousarray, sample)
+    signal, places, chosen = sample
     floor = {"on": True, "off": False}.get(setup.options["noise_floor"])
     prior = learn_prior(signal, places, chosen, setup.scheme, floor)
     return {"whole": prior, "prior": prior.terms(setup.scheme.bvals.max())}
@@ -53,7 +53,7 @@ def fit(
     plan = plan_for(scheme, prior.unit)
     fitter = Fitter(plan, prior, scheme)
     pilot = pilot_fit(signal, plan, prior.floor).with_sigma(prior.sigma)
-    around = surroundings(pilot, places, prior.unit)
+    around = surroundings(pilot, places, prior.unit, plan.spare)
     noise = np.stack([around.sigma, around.sigma])
     if sigma is not None:
         np.copyto(noise[1], sigma, where=np.isfinite(sigma) & (sigma > 0))

@@ -61,7 +61,8 @@ def neighbour_table(places: Array, usable: Array) -> Array:
 
 
 @kernel
-def _pool(sigma: Array, table: Array, work: Array, pooled: Array) -> None:
+def _pool(sigma: Array, table: Array, apart: float, work: Array, pooled: Array) -> None:
+    """First strikes from the table any neighbour whose log sigma is further `apart` than that."""
     logs, capped = work[0], work[1]
     for voxel in range(len(sigma)):
         logs[voxel] = math.log(sigma[voxel])
@@ -69,7 +70,9 @@ def _pool(sigma: Array, table: Array, work: Array, pooled: Array) -> None:
         total, count = logs[voxel], 1
         for step in range(table.shape[1]):
             other = table[voxel, step]
-            if other >= 0:
+            if other >= 0 and abs(logs[other] - logs[voxel]) > apart:
+                table[voxel, step] = -1
+            elif other >= 0:
                 total += logs[other]
                 count += 1
         capped[voxel] = min(sigma[voxel], math.sqrt(_MOST_VARIANCE) * math.exp(total / count))
@@ -113,11 +116,13 @@ def _gather(x: Array, table: Array, unit: float, work: Array, rows: Array) -> No
             rows[unknown, voxel] = sums[unknown] * inverse
 
 
-def surroundings(pilot: Pilot, places: Array, unit: float) -> Surroundings:
+def surroundings(pilot: Pilot, places: Array, unit: float, spare: int) -> Surroundings:
+    """A voxel whose noise is wholly unlike its neighbour's is damaged, or the other is."""
+    apart = math.log(1.0 + 12.0 / math.sqrt(max(spare, 1)))
     count = len(pilot.sigma)
     table = neighbour_table(places, pilot.tissue)
     work, rows, sigma = np.empty((2, count)), np.empty((ROWS, count)), np.empty(count)
-    _pool(pilot.sigma, table, work, sigma)
+    _pool(pilot.sigma, table, apart, work, sigma)
     _gather(np.ascontiguousarray(pilot.coefficients.T), table, unit, work, rows)
     return Surroundings(table, rows, sigma)
 

@@ -39,7 +39,7 @@ _FIRST_DEVIATION = 0.02
 _MEDIAN_TO_DEVIATION = 1.4826
 # With fewer samples to spare than this, a voxel alone cannot tell which are outliers.
 _LEAST_SPARE = 12.0
-_LEAST_SNR = 5.0
+_LEAST_SNR = 4.0
 
 
 class Plan(NamedTuple):
@@ -52,6 +52,7 @@ class Plan(NamedTuple):
     weak: Array  # the packed precision
     strengths: Array  # of the data over the prior along each principal axis, for unit total weight
     least_deviation: float  # as a share of the peak
+    spare: int  # samples beyond the unknowns that they determine
 
 
 class Pilot(NamedTuple):
@@ -61,8 +62,9 @@ class Pilot(NamedTuple):
 
     @property
     def tissue(self) -> Array:
-        """Not background, whose largest sample is about three times the noise."""
-        return self.peak > _LEAST_SNR * self.sigma
+        """Whether each voxel was fitted, and is no background."""
+        s0 = self.peak * np.exp(np.minimum(self.coefficients[0], 0))
+        return s0 > _LEAST_SNR * self.sigma
 
     def with_sigma(self, sigma: float) -> "Pilot":
         """With one noise level for all voxels, unless that is NaN."""
@@ -87,6 +89,7 @@ def plan_for(scheme: Scheme, unit: float, isotropic: bool = False) -> Plan:
         # The first is float32's rounding. Where only the prior settles some unknowns, data
         # that exact would drown it in the rounding of the normal matrix.
         1e-7 if rank == UNKNOWNS else 1e-4,
+        len(decay) - rank,
     )
 
 

@@ -22,7 +22,6 @@ from dkiscale.estimators.bayes.harmonics import (
 from dkiscale.estimators.bayes.neighbours import ANISOTROPY, OWN_D2, surroundings
 from dkiscale.estimators.bayes.pilot import pilot_fit, plan_for
 from dkiscale.estimators.design import UNKNOWNS, design_matrix
-from dkiscale.estimators.requirements import nominal_rank
 from dkiscale.math.cholesky import back_substitute, factorise, inverse_form, new_system
 from dkiscale.math.lanes import LANES, store
 from dkiscale.math.scheme import Scheme
@@ -116,7 +115,7 @@ def shows_floor(signal: Array, scheme: Scheme) -> bool:
 
 
 def _typical_diffusivity(signal: Array, scheme: Scheme) -> float:
-    pilot = pilot_fit(signal, plan_for(scheme, _USUAL_UNIT), False)
+    pilot = pilot_fit(signal, plan_for(scheme, _USUAL_UNIT), True)
     found = (TO_HARMONICS[D0] @ pilot.coefficients)[pilot.tissue]
     typical = max(float(np.median(found)), 0.05) if len(found) else _USUAL_UNIT
     return min(typical, _FASTEST_TISSUE * float(scheme.bvals.max()))
@@ -124,7 +123,7 @@ def _typical_diffusivity(signal: Array, scheme: Scheme) -> float:
 
 def _common_sigma(signal: Array, scheme: Scheme, unit: float) -> float:
     """Where a full fit leaves no residuals, use an isotropic V(n) in isotropic tissue."""
-    if len(scheme.bvals) - nominal_rank(scheme) >= _LEAST_SPARE:
+    if plan_for(scheme, unit).spare >= _LEAST_SPARE:
         return np.nan
     pilot = pilot_fit(signal, plan_for(scheme, unit, isotropic=True), False)
     z = TO_HARMONICS @ pilot.coefficients
@@ -220,8 +219,9 @@ def learn_prior(
     unit = _typical_diffusivity(np.ascontiguousarray(signal[:, chosen]), scheme)
     floor = shows_floor(signal, scheme) if floor is None else floor
     sigma = _common_sigma(signal, scheme, unit)
-    pilot = pilot_fit(signal, plan_for(scheme, unit), False).with_sigma(sigma)
-    around = surroundings(pilot, places, unit)
+    plan = plan_for(scheme, unit)
+    pilot = pilot_fit(signal, plan, floor).with_sigma(sigma)
+    around = surroundings(pilot, places, unit, plan.spare)
     chosen = chosen & pilot.tissue & np.isfinite(around.rows).all(axis=0)
     if chosen.sum() < LEAST_VOXELS:
         return Prior(unit, floor, sigma)

@@ -56,7 +56,8 @@ def fit_scan(
             space.open(source, recipe.needs_whole_signal()) as scan,
         ):
             result = recipe.apply(scan, source)
-            images = {variable: name for variable, name in images.items() if variable in result}
+            for unsupported in images.keys() - result.keys():
+                saving.release(images.pop(unsupported))
             stored = saving.write(result, images, STORE_NAME, space, "Fitting")
         require_fitted(stored, source.name)
         if report:
