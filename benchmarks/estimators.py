@@ -44,10 +44,21 @@ def commands(scan: Path, out: Path) -> None:
     cold = run(cached)
     warm, peer = race(cached, dwi2tensor_command(scan, out / "peer"), rounds=5)
     figures = f"{warm.seconds:.2f} s, {peer.seconds:.2f} s"
-    print_row("Default command over `dwi2tensor`", figures, warm.seconds / peer.seconds, at_most=1)
+    print_row(
+        "Default command over `dwi2tensor`", figures, warm.seconds / peer.seconds, at_most=0.6
+    )
     print_row("Its first run, compiling (s)", "", cold.seconds, at_most=60)
     figures = f"{cold.megabytes:.0f} if compiling"
     print_row("Its peak memory (MB)", figures, warm.megabytes, at_most=600)
+    tensor = fit_command(scan, out / "dti", "--workers", "1", "--estimator", "dti")
+    plain = list(dwi2tensor_command(scan, out / "plain"))
+    del plain[plain.index("-dkt") : plain.index("-dkt") + 2]
+    run(tensor)
+    warm, peer = race(tensor, plain, rounds=5)
+    figures = f"{warm.seconds:.2f} s, {peer.seconds:.2f} s"
+    print_row(
+        "`dti` over `dwi2tensor` without -dkt", figures, warm.seconds / peer.seconds, at_most=1
+    )
 
 
 def kernels(scan: Path) -> None:

@@ -90,8 +90,8 @@ def _table(out: Location, states: Sequence[State]) -> pd.DataFrame:
         rows.append(
             {
                 **{name: row[name] for name in ("status", "reason", "log")},
-                "store": names.output_key(stem, files, names.STORE) * (ZARR in kinds),
-                "report": names.output_key(stem, files, names.REPORT) * (REPORT in kinds),
+                "store": names.output_key(stem, names.STORE, files) * (ZARR in kinds),
+                "report": names.output_key(stem, names.REPORT, files) * (REPORT in kinds),
                 "labels": state.entry.columns.get("labels", ""),
                 "protocol": record.protocol if record else "",
                 "warnings": len(record.findings) if record else 0,
@@ -116,8 +116,8 @@ def _index_row(state: State) -> dict[str, Any]:
         "scan": state.entry.name,
         PARTICIPANT: f"sub-{entities.pop('sub')}",
         **entities,
-        "prefix": names.output_key(stem, record.files, ""),
-        "store": names.output_key(stem, record.files, names.STORE) * (ZARR in record.kinds),
+        "prefix": names.output_key(stem, "", record.files),
+        "store": names.output_key(stem, names.STORE, record.files) * (ZARR in record.kinds),
         "outputs": ",".join(record.kinds),
         "shape": "x".join(map(str, record.shape)),
         "fingerprint": record.fingerprint,

@@ -81,7 +81,7 @@ def output_name(stem: str, model: str, ending: str) -> str:
     return f"{stem}_model-{model}_{ending}"
 
 
-def output_key(stem: str, files: Iterable[str], ending: str) -> str:
+def output_key(stem: str, ending: str, files: Iterable[str] = ()) -> str:
     """An output's path within the output folder, given the names of the scan's files."""
     models = (entities_of(name).get("model") for name in files)
     model = next(filter(None, models), "dki")

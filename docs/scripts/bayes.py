@@ -55,6 +55,11 @@ def mrtrix(scan: xr.Dataset) -> run.Maps:
         return _as_maps(scan, *(np.array(nib.load(path).dataobj) for path in (dt, dkt)))
 
 
+def _mean_signal(scan: xr.Dataset) -> run.Maps:
+    maps = run.ours("mean-signal", ("msd", "msk"))(scan)
+    return {"md": maps["msd"], "mk": maps["msk"]}
+
+
 def _pair(values: tuple[float, float]) -> str:
     return " / ".join(f"{value:.3f}" for value in values)
 
@@ -69,7 +74,8 @@ def choosing() -> None:
     """The directional fits need shells that share their directions, which these do not."""
     sites = run.two_sites(_site_scans()["mdt-b1k-b2k, slice 0"])
     fits = {f"`{n}`": run.ours(n) for n in TENSOR_FITS if not n.startswith("directional")}
-    fits |= {"`dti`": run.ours("dti", ("md", "fa")), "DIPY": dipy, "MRtrix3": mrtrix}
+    fits |= {"`dti`": run.ours("dti", ("md", "fa")), "`mean-signal`": _mean_signal}
+    fits |= {"DIPY": dipy, "MRtrix3": mrtrix}
     rows = []
     for name, fit in fits.items():
         gaps = sites.gaps(fit)

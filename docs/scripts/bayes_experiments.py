@@ -90,7 +90,13 @@ def two_sites(brain: xr.Dataset, poor_snr: float = 13) -> Sites:
 
 def brain_phantom(snr: float | None, signal: str = "model", **table: Array) -> xr.Dataset:
     whole = dk.simulate(
-        "brain", (56, 64, 30), signal=signal, snr=snr, seed=1, chunk_size="1MiB", **(table or TWO_SHELLS)
+        "brain",
+        (56, 64, 30),
+        signal=signal,
+        snr=snr,
+        seed=1,
+        chunk_size="1MiB",
+        **(table or TWO_SHELLS),
     )
     return whole[["dwi", "mask", *BOTH_TENSORS]].isel(k=[14, 15]).compute()
 

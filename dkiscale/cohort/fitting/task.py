@@ -141,7 +141,7 @@ class FitTask(StoredTask):
 
     def reviewed(self, job: Job, bench: Bench, record: Record) -> tuple[Record, bool]:
         source, _ = open_scan(job.scan, self.settings, bench.memo)
-        store = self.out / names.output_key(job.stem, record.files, names.STORE)
+        store = self.out / names.output_key(job.stem, names.STORE, record.files)
         stored = open_stored(store.remembering(bench.memo)) if ZARR in record.kinds else None
         summary = quality_measures(stored) if stored else record.summary
         doubtful = first_release_may_be_wrong(record, source, stored)

@@ -135,7 +135,7 @@ class _Update:
         self.record: Record | None = None
 
     def _store(self, record: Record) -> StoredScan:
-        key = names.output_key(self.job.stem, record.files, names.STORE)
+        key = names.output_key(self.job.stem, names.STORE, record.files)
         return open_stored((self.task.out / key).remembering(self.bench.memo))
 
     def _inputs_now(self, record: Record) -> tuple[dict[str, Input], list[str]]:

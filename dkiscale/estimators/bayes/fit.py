@@ -1,7 +1,6 @@
 """The steps of the `bayes` estimator, in order."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,19 +12,14 @@ from dkiscale.estimators.bayes.posterior import Fitter, Voxels
 from dkiscale.estimators.bayes.prior import Prior, learn_prior
 from dkiscale.estimators.results import new_results
 from dkiscale.math.scheme import Scheme
-from dkiscale.options.method import Setup
+from dkiscale.options.method import Setup, margins
 
 # Along i and j. Pooling the noise reaches two voxels, and comparing results a third.
 _REACH = 3
 
 
-def _grown(part: range, size: int, reach: int) -> range:
-    return range(max(part.start - reach, 0), min(part.stop + reach, size))
-
-
 def reach(setup: Setup) -> list[Callable[[range], range]]:
-    reaches = zip(setup.shape, (_REACH, _REACH, 0), strict=True)
-    return [partial(_grown, size=size, reach=voxels) for size, voxels in reaches]
+    return margins(setup, (_REACH, _REACH, 0))
 
 
 def learn(sample: tuple[Array, Array, Array], setup: Setup) -> dict[str, Any]:
