@@ -8,7 +8,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.graph_manipulation import bind
 
 from dkiscale.base.blas import one_thread
 from dkiscale.base.flags import FitFlag
@@ -21,7 +20,8 @@ from dkiscale.dataset.masks import gather
 SAMPLE_SIZE = 12_000
 # A sample of patches has this many voxels in their middles, from at least this many slices.
 _PATCH_VOXELS, _PATCH_SLICES = 1500, 4
-_FEW_CHUNKS = 8
+# A larger signal is not held from one pass to the next: its patches are read at once.
+_MOST_HELD_BYTES = 2**27
 
 
 def _scramble(numbers: Array) -> Array:
@@ -141,14 +141,6 @@ def _of_patches(sample: list[Array], statistic: Callable[[Any], Any]) -> Any:
     return statistic((np.compress(taken, signal, axis=1), places[:, taken], middle[taken]))
 
 
-def after(first: da.Array, arrays: dict[str, da.Array]) -> dict[str, da.Array]:
-    """The arrays, read anew once `first` is computed.
-
-    Dask would otherwise read ahead, and hold every chunk until then.
-    """
-    return bind(arrays, first) if arrays["dwi"].npartitions > _FEW_CHUNKS else arrays
-
-
 def summarise_patches(
     statistic: Callable[[Any], Any], scan: xr.Dataset, label: str, now: bool
 ) -> da.Array:
@@ -157,6 +149,7 @@ def summarise_patches(
     The statistic gets the (volume, voxel) signal, the (3, voxel) places, and which voxels have all
     their neighbours there. Few slices are sampled, and if the mask is at hand no others are read.
     """
+    now = now or (scan["dwi"].chunks is not None and scan["dwi"].nbytes > _MOST_HELD_BYTES)
     names = [name for name in ("dwi", "mask", "fit_flags") if name in scan]
     arrays, slices = aligned_arrays(scan, names), np.arange(scan.sizes["k"])
     counts = arrays["mask"].sum(axis=(0, 1))
@@ -169,7 +162,6 @@ def summarise_patches(
         }
     else:
         picked = counts.rechunk(-1).map_blocks(_spread_slices, meta=np.empty(0, bool))
-        arrays = after(picked, arrays)
         arrays["mask"] &= picked
     if "fit_flags" in arrays:
         arrays["mask"] &= arrays.pop("fit_flags") & np.uint16(FitFlag.BACKGROUND) == 0

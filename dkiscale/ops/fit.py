@@ -19,7 +19,6 @@ from dkiscale.dataset.bridge import (
     run_on_voxels,
     take_image,
 )
-from dkiscale.dataset.first_pass import after
 from dkiscale.dataset.grid import grid_of
 from dkiscale.dataset.halos import chunk_ranges, with_halos, within
 from dkiscale.dataset.provenance import record, source_of
@@ -97,8 +96,6 @@ def _fitted(
     outputs, chunks = output_variables(method), arrays["mask"].chunks
     dtypes = output_types([arrays["dwi"]], outputs)
     passed, sizes = first_pass(method, scan, setup, now), new_sizes(method, scan)
-    if passed and not now and scan["dwi"].chunks:
-        arrays = after(passed["learnt"], arrays)
     parts = grown = list(map(chunk_ranges, chunks))
     if method.reach:
         reaches = method.function("reach")(setup)
@@ -170,6 +167,8 @@ def run_estimator(scan: xr.Dataset, options: Options, now: bool) -> xr.Dataset:
 @takes(*options_of(ESTIMATORS.values()))
 def fit(scan: xr.Dataset, estimator: str = ESTIMATOR.default, **options: Any) -> xr.Dataset:
     """Fit the diffusion and kurtosis tensors in every voxel of the mask, lazily.
+
+    Of a lazy scan larger than 128 MiB, `bayes` reads a few slices at once, to learn its prior.
 
     Args:
         scan: A Dataset with `dwi`, from `open_dwi`, `open_store` or `create_dataset`. If it has

@@ -1,4 +1,3 @@
-import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -169,19 +168,20 @@ def test_chunks_and_the_time_of_the_first_pass_change_no_bit(tmp_path, monkeypat
         np.testing.assert_array_equal(stored[name], whole[name])
 
 
-def test_a_lazy_fit_holds_few_chunks_between_its_passes():
-    chunk, most = model.noisy_scan((6, 6, 1)), [0]
+def test_a_large_lazy_scan_has_only_a_few_slices_read_at_once(monkeypatch):
+    chunk, read = model.noisy_scan((30, 30, 1)), []
 
-    class Counted(dask.callbacks.Callback):
-        def _posttask(self, key, result, graph, state, worker):
-            alive = [v for v in state["cache"].values() if getattr(v, "shape", 0) == chunk.shape]
-            most[0] = max(most[0], len(alive))
+    def slice_of(block_id):
+        read.append(block_id[2])
+        return chunk
 
-    signal = da.map_blocks(chunk.copy, chunks=((6,), (6,), (1,) * 40, (62,)), dtype=chunk.dtype)
+    signal = da.map_blocks(slice_of, chunks=((30,), (30,), (1,) * 40, (62,)), meta=chunk[:0, :0, :0, :0])
     scan = dk.create_dataset(signal, model.BVALS, model.BVECS).chunk()
-    with Counted():
-        dk.fit(scan).s0.compute(scheduler="threads", num_workers=2)
-    assert 0 < most[0] <= 16
+    dk.fit(scan)
+    assert not read
+    monkeypatch.setattr(first_pass, "_MOST_HELD_BYTES", 0)
+    assert term(dk.fit(scan), "voxels") > 1400
+    assert len(read) == 4
 
 
 @pytest.fixture(scope="module")
