@@ -149,7 +149,8 @@ def run_estimator(scan: xr.Dataset, options: Options, now: bool) -> xr.Dataset:
     """Any first pass is made `now`, or else lazily."""
     method, scan = estimator_for(options), prepare_scan(scan, "Fitting")
     setup = method.setup(grid_of(scan), scheme_of(scan), options, source_of(scan, "bval"))
-    inputs = [name for name in ("dwi", *method.inputs, "grad_dev", "fit_flags") if name in scan]
+    wanted = dict.fromkeys(("dwi", *method.inputs, "grad_dev", "fit_flags"))
+    inputs = [name for name in wanted if name in scan]
     if scan.attrs.get("options", {}).get("rician_corrected"):  # It has no noise floor left.
         inputs = [name for name in inputs if name != "sigma"]
         if setup.options.get(NOISE_FLOOR.name) == NOISE_FLOOR.default:

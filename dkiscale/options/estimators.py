@@ -142,7 +142,7 @@ _declare(
     "learnt from the scan and from each voxel's neighbours in its slice.",
     outputs=(*TENSOR_OUTPUTS, "outliers", "noise"),
     options=(NOISE_FLOOR,),
-    inputs=("sigma",),
+    inputs=("sigma", "fit_flags"),
     check="dkiscale.estimators.requirements:check_short_scheme",
     learn="dkiscale.estimators.bayes.fit:learn",
     learns=(

@@ -22,7 +22,7 @@ from dkiscale.report.scales import scale_for
 from dkiscale.report.slices import SliceSummary
 from dkiscale.report.views import View
 
-_RESIDUALS = ("residual", "outliers")
+_RESIDUALS = ("residual", "outliers", "noise")
 _DENOISING = ("denoise_residual", "sigma", "noise_rank")
 _COLOUR_ROWS = 3  # A row in colour takes the room of this many in grey.
 _DROPOUT_PERCENT, _MOST_DROPOUTS = 25, 12

@@ -175,7 +175,9 @@ def test_a_large_lazy_scan_has_only_a_few_slices_read_at_once(monkeypatch):
         read.append(block_id[2])
         return chunk
 
-    signal = da.map_blocks(slice_of, chunks=((30,), (30,), (1,) * 40, (62,)), meta=chunk[:0, :0, :0, :0])
+    signal = da.map_blocks(
+        slice_of, chunks=((30,), (30,), (1,) * 40, (62,)), meta=chunk[:0, :0, :0, :0]
+    )
     scan = dk.create_dataset(signal, model.BVALS, model.BVECS).chunk()
     dk.fit(scan)
     assert not read

@@ -15,7 +15,7 @@ from tests.support import model
 from tests.support.tensors import crossing, dipy_parameters, maps_of, real_tensors, turned
 
 TRACT = ["awf", "axonal_diffusivity", "extra_ad", "extra_rd", "tortuosity"]
-OF_D = ["md", "ad", "rd", "fa", "linearity", "planarity", "sphericity"]
+OF_D = ["md", "ad", "rd", "l1", "l2", "l3", "fa", "linearity", "planarity", "sphericity"]
 OF_BOTH = ["mk", "ka", "ksd", "mkt", "kfa", "kmax", "kmin", *TRACT]
 ABOUT_V1 = ["ak", "rk", "rtk"]
 SCALARS = OF_D + OF_BOTH + ABOUT_V1

@@ -39,10 +39,10 @@ def test_chunks_outside_the_mask_are_nan(scan):
 
 def test_slicing_is_accounted_for_in_the_affine(scan, tmp_path):
     part = scan.isel(i=slice(5, 0, -2), j=slice(2, None), k=3)
-    dk.write_nifti(dk.derive_maps(dk.fit(part)), tmp_path)
+    dk.write_nifti(dk.derive_maps(dk.fit(part, "constrained")), tmp_path)
     image = nib.load(tmp_path / "mk.nii.gz")
     np.testing.assert_allclose(image.affine @ [1, 1, 0, 1], files.LAS @ [3, 3, 3, 1])
-    whole = dk.derive_maps(dk.fit(scan)).mk.values
+    whole = dk.derive_maps(dk.fit(scan, "constrained")).mk.values
     np.testing.assert_array_equal(image.dataobj, whole[5:0:-2, 2:, 3:4])
 
 

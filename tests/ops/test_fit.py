@@ -20,6 +20,7 @@ def small_scan(**options):
     return dk.create_dataset(signal, model.BVALS, model.BVECS, **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*dti fits one tensor")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_the_residual_is_the_signal_less_the_prediction(estimator):
     scan = small_scan()

@@ -63,7 +63,7 @@ def test_the_page_works_offline_and_shows_the_store(store, tmp_path, browser):
         assert tab.inner_text(".warnings li") == f"Look: {MARKUP}"
         assert tab.locator("script").count() == 0
         widths = tab.eval_on_selector_all("img", "all => all.map(one => one.naturalWidth)")
-        assert len(widths) == 13 * 8 and min(widths) > 5
+        assert len(widths) == 14 * 8 and min(widths) > 5
         assert tab.locator("svg image").count() == 2
         assert re.findall(r"slice (\d+) of volume (\d+)", tab.inner_text("#worst-slices")) == [
             ("5", "20")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
 from dkiscale.estimators.bayes.neighbours import HEARD, listen, surroundings
 from dkiscale.estimators.bayes.pilot import pilot_fit, plan_for
@@ -37,6 +38,7 @@ def fit(
     learnt: dict[str, Any],
     slices: Array | None = None,
     sigma: Array | None = None,
+    fit_flags: Array | None = None,
     **_: Any,
 ) -> dict[str, Array]:
     """Fit the (volume, voxel) signal at (3, voxel) places.
@@ -47,6 +49,8 @@ def fit(
     plan = plan_for(scheme, prior.unit)
     fitter = Fitter(plan, prior, scheme)
     pilot = pilot_fit(signal, plan, prior.floor).with_sigma(prior.sigma)
+    if fit_flags is not None:  # With no peak, background is nobody's neighbour.
+        pilot.peak[fit_flags & np.uint16(FitFlag.BACKGROUND) > 0] = np.nan
     around = surroundings(pilot, places, prior.unit, plan.spare)
     noise = np.stack([around.sigma, around.sigma])
     if sigma is not None:
