@@ -11,6 +11,8 @@ import xarray as xr
 from dkiscale.base.errors import Findings
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
+from dkiscale.checks.accepting import Codes, accepting
+from dkiscale.checks.tissue import require_kurtosis
 from dkiscale.dataset.bridge import (
     add_images,
     aligned_arrays,
@@ -149,6 +151,7 @@ def run_estimator(scan: xr.Dataset, options: Options, now: bool) -> xr.Dataset:
     """Any first pass is made `now`, or else lazily."""
     method, scan = estimator_for(options), prepare_scan(scan, "Fitting")
     setup = method.setup(grid_of(scan), scheme_of(scan), options, source_of(scan, "bval"))
+    scan = require_kurtosis(scan, method)
     wanted = dict.fromkeys(("dwi", *method.inputs, "grad_dev", "fit_flags"))
     inputs = [name for name in wanted if name in scan]
     if scan.attrs.get("options", {}).get("rician_corrected"):  # It has no noise floor left.
@@ -166,7 +169,9 @@ def run_estimator(scan: xr.Dataset, options: Options, now: bool) -> xr.Dataset:
 
 
 @takes(*options_of(ESTIMATORS.values()))
-def fit(scan: xr.Dataset, estimator: str = ESTIMATOR.default, **options: Any) -> xr.Dataset:
+def fit(
+    scan: xr.Dataset, estimator: str = ESTIMATOR.default, *, accept: Codes = None, **options: Any
+) -> xr.Dataset:
     """Fit the diffusion and kurtosis tensors in every voxel of the mask, lazily.
 
     Of a lazy scan larger than 128 MiB, `bayes` reads a few slices at once, to learn its prior.
@@ -176,6 +181,7 @@ def fit(scan: xr.Dataset, estimator: str = ESTIMATOR.default, **options: Any) ->
             `sigma`, an image or one number, that sets the noise floor of `bayes`, `nlls` and the
             directional fits. If it has `grad_dev`, from `add_grad_dev`, the results are corrected.
         estimator: One of the estimators that `dkiscale list` shows.
+        accept: The codes of checks to go past, beside any that the scan was opened with.
         options: The estimator's own.
 
     Returns:
@@ -185,4 +191,5 @@ def fit(scan: xr.Dataset, estimator: str = ESTIMATOR.default, **options: Any) ->
         `msd` and `msk` in place of the tensors.
     """
     declared = (ESTIMATOR, *options_of(ESTIMATORS.values()))
+    scan = accepting(scan, accept)
     return run_estimator(scan, Options(declared, {"estimator": estimator, **options}), now=False)

@@ -11,14 +11,15 @@ import xarray as xr
 
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
+from dkiscale.checks.accepting import accepting
 from dkiscale.checks.conditioning import warn_if_poorly_conditioned
 from dkiscale.checks.foreground import automatic_mask
 from dkiscale.checks.sample import sample_of
-from dkiscale.checks.sifting import sifted
+from dkiscale.checks.sifting import examined
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.gradients import presumed
 from dkiscale.dataset.grid import Grid, grid_of
-from dkiscale.dataset.provenance import JUDGED, record
+from dkiscale.dataset.provenance import JUDGED, TISSUE, record
 from dkiscale.dataset.selection import kept_volumes, only_volumes
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
 from dkiscale.io.files.disk import OnDisk
@@ -32,7 +33,9 @@ from dkiscale.io.store.reader import open_store
 from dkiscale.math.scheme import Scheme
 from dkiscale.ops.open_scan import check_scan, open_in_scratch
 from dkiscale.options.option import Options
-from dkiscale.options.reading import AUTO_MASK
+from dkiscale.options.reading import AUTO_MASK, GAIN, VOLUMES
+
+_FOR_A_STORE = ("exclude", "max_b", "gain", "accept")
 
 
 class Source(ABC):
@@ -75,15 +78,15 @@ class NiftiSource(Source):
 
 def _with_mask(scan: xr.Dataset, mask: Array) -> xr.Dataset:
     """The record of an earlier mask goes, as do the flags that marked background without one."""
-    for key in ("inputs", "options"):
-        kept = {name: value for name, value in scan.attrs.get(key, {}).items() if name != "mask"}
-        scan = scan.assign_attrs({key: kept})
+    for key, name in (("inputs", "mask"), ("options", "mask"), (TISSUE, "dark_share")):
+        if name in scan.attrs.get(key, ()):
+            scan = scan.assign_attrs({key: {n: v for n, v in scan.attrs[key].items() if n != name}})
     return scan.assign(mask=VARIABLES["mask"].wrap(mask)).drop_vars("fit_flags", errors="ignore")
 
 
 def _refuse_table_options(files: ScanFiles) -> None:
     given = [role for role in ("bval", "bvec", "grad") if any(files.named[role])]
-    given += [name for name in files.reading.chosen() if name not in ("exclude", "max_b")]
+    given += [name for name in files.reading.chosen() if name not in _FOR_A_STORE]
     if given:
         options = " and ".join(f"--{name.replace('_', '-')}" for name in given)
         raise InputError(
@@ -92,6 +95,21 @@ def _refuse_table_options(files: ScanFiles) -> None:
             "a store has its own gradient table.",
             f"Leave out {options}, or start from the NIfTI files.",
         )
+
+
+def _still_to_examine(scan: xr.Dataset, files: ScanFiles) -> Options | None:
+    """With what options, if at all. A store keeps its own --gain, unless another is asked for."""
+    made, asked = scan.attrs.get("options", {}).get("gain"), files.reading.given.get("gain")
+    if asked == "off" and "gain" in scan.coords and (scan["gain"] != 1).any():
+        raise InputError(
+            "gain-already-corrected",
+            files.images[0],
+            "its signal has been corrected for the scanner's gain already.",
+            "Leave out --gain off, or start from the NIfTI files.",
+        )
+    if made and scan.attrs.get(JUDGED) and (made, asked) != ("off", "auto"):
+        return None
+    return files.reading.replace(gain=asked or made or GAIN.default)
 
 
 class StoreSource(Source):
@@ -104,9 +122,9 @@ class StoreSource(Source):
         require(scan, ["dwi"], f"{self.name}: this", remedy)
         self.grid, self.stored_chunk = grid_of(scan), scan["dwi"].data.chunksize
         self.home, self.attrs = locate(self.name), scan.attrs
-        self.findings = Findings()
+        self.findings, self._unchecked = Findings(), _still_to_examine(scan, files)
         self._kept = np.arange(scan.sizes["volume"])
-        scan = self._selected(scan, files.reading)
+        scan = self._selected(accepting(scan, files.reading.accept), files.reading)
         self.scheme, self._auto_mask = presumed(scheme_of(scan)), files.auto_mask
         inputs = {"store": describe_file(self.home)}
         if files.mask:
@@ -116,7 +134,7 @@ class StoreSource(Source):
         self._scan = record(scan.assign_attrs(inputs=inputs), self.findings)
 
     def _selected(self, scan: xr.Dataset, reading: Options) -> xr.Dataset:
-        if not reading.chosen():
+        if not (reading := reading.only(VOLUMES)).chosen():
             return scan
         exclude = [int(volume) for volume in reading.exclude or ()]
         self._kept = kept_volumes(scheme_of(scan), exclude, reading.max_b, self.name)
@@ -126,8 +144,8 @@ class StoreSource(Source):
 
     def open(self, scratch: OnDisk, chunk_bytes: int, whole: bool = True) -> xr.Dataset:
         scan = self._scan
-        if not scan.attrs.get(JUDGED):
-            scan = sifted(scan, self.name, self._kept)
+        if self._unchecked:
+            scan = examined(scan, self.name, self._kept, self._unchecked)
         if self._auto_mask:
             signal = scan["dwi"].data
             mask = automatic_mask(signal, sample_of(signal, scheme_of(scan)), self.name)
