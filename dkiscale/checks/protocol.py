@@ -4,6 +4,7 @@ import numpy as np
 
 from dkiscale.base.errors import Findings
 from dkiscale.checks.table.weighting import Tissue, kurtosis_error
+from dkiscale.estimators.requirements import TENSOR_ALONE
 from dkiscale.math.scheme import Scheme
 
 # The model's series in b fails beyond about this b times diffusivity, which brain reaches at
@@ -16,7 +17,6 @@ _MOSTLY_NOISE = 0.72
 # errors of gain and of b as they do noise, so they are judged at the second, however good the scan.
 _LEAST_SNR, _USUAL_SNR = 20.0, 25.0
 _LOW_ATTENUATION, _CLOSE = 1.0, 0.75
-_NO_KURTOSIS = "The scan can still give a diffusion tensor."
 
 
 def high_b_advice(scheme: Scheme, diffusivity: float) -> tuple[str, str]:
@@ -56,7 +56,7 @@ def check_protocol(scheme: Scheme, tissue: Tissue, source: str, findings: Findin
             source,
             f"b reaches {b_max:.0f} and the tissue's diffusivity is {diffusivity:.2g} mm^2/s. "
             f"Their product, {attenuation:.2f}, is too low to measure kurtosis. {noisy}",
-            f"{remedy} {_NO_KURTOSIS}",
+            f"{remedy} {TENSOR_ALONE}",
         )
     else:
         findings.add(
@@ -64,5 +64,5 @@ def check_protocol(scheme: Scheme, tissue: Tissue, source: str, findings: Findin
             source,
             f"the shells, {scheme.describe_shells()}, are too close together to measure "
             f"kurtosis. {noisy}",
-            f"{remedy} Check that no series is missing. {_NO_KURTOSIS}",
+            f"{remedy} Check that no series is missing. {TENSOR_ALONE}",
         )

@@ -86,7 +86,7 @@ def papers() -> None:
 def real_brain(name: str) -> xr.Dataset:
     mask = SCANS / name / "mask.nii.gz"
     return run.brain_of(
-        dk.open_dwi(SCANS / name / "dwi.nii.gz", mask=mask if mask.exists() else None)
+        dk.open_dwi(SCANS / name / "dwi.nii.gz", mask=mask if mask.exists() else None, gain="off")
     )
 
 

@@ -175,10 +175,10 @@ def test_a_large_lazy_scan_has_only_a_few_slices_read_at_once(monkeypatch):
         read.append(block_id[2])
         return chunk
 
-    signal = da.map_blocks(
-        slice_of, chunks=((30,), (30,), (1,) * 40, (62,)), meta=chunk[:0, :0, :0, :0]
-    )
+    chunks = (30,), (30,), (1,) * 40, (62,)
+    signal = da.map_blocks(slice_of, chunks=chunks, meta=chunk[:0, :0, :0, :0])
     scan = dk.create_dataset(signal, model.BVALS, model.BVECS).chunk()
+    scan = scan.assign(dwi=scan.dwi.copy(data=signal))
     dk.fit(scan)
     assert not read
     monkeypatch.setattr(first_pass, "_MOST_HELD_BYTES", 0)
