@@ -20,7 +20,7 @@ _IGNORED = """\
 /summary.tsv
 """
 _README = """\
-Diffusion kurtosis maps made by dkiscale.
+Diffusion maps made by dkiscale.
 
 sub-*/       Each scan's maps, with a JSON sidecar for each, and its Zarr store.
 status.tsv   Whether each scan is done, failed, skipped or pending, and why.
@@ -56,7 +56,7 @@ def start_derivative(out: Location, source: Location) -> None:
     file = out / DESCRIPTION
     before = json.loads(file.read_bytes()) if file.exists() else {}
     description: dict[str, Any] = dict(before) or {
-        "Name": "Diffusion kurtosis maps",
+        "Name": "Diffusion maps",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "dkiscale", "Version": VERSION}],

@@ -1,6 +1,7 @@
 """BIDS names, and where a scan's outputs go."""
 
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -76,13 +77,15 @@ def folder_of(stem: str) -> str:
     return "/".join([*levels, "dwi"])
 
 
-def output_name(stem: str, ending: str) -> str:
-    return f"{stem}_model-dki_{ending}"
+def output_name(stem: str, model: str, ending: str) -> str:
+    return f"{stem}_model-{model}_{ending}"
 
 
-def output_key(stem: str, ending: str) -> str:
-    """An output's path within the output folder."""
-    return f"{folder_of(stem)}/{output_name(stem, ending)}"
+def output_key(stem: str, ending: str, files: Iterable[str] = ()) -> str:
+    """An output's path within the output folder, given the names of the scan's files."""
+    models = (entities_of(name).get("model") for name in files)
+    model = next(filter(None, models), "dki")
+    return f"{folder_of(stem)}/{output_name(stem, model, ending)}"
 
 
 def map_ending(variable: str, extension: str = "nii.gz") -> str:

@@ -30,9 +30,12 @@ from dkiscale.estimators.residuals import TALLIES
 from dkiscale.ops.fit_variables import direction_coordinates, slice_summaries, without_fit
 from dkiscale.ops.method import first_pass, new_sizes, output_variables, with_learnt
 from dkiscale.ops.prepare import prepare, prepare_scan
-from dkiscale.options.estimators import ESTIMATOR, ESTIMATORS
+from dkiscale.options.estimators import ESTIMATOR, ESTIMATORS, NOISE_FLOOR
 from dkiscale.options.method import Method, Setup, options_of, refuse_unused
 from dkiscale.options.option import Options, takes
+
+# Beyond this b-value, in s/mm^2, kurtosis bends the signal of living brain noticeably.
+_TENSOR_B = 1500.0
 
 
 @dataclass(frozen=True)
@@ -94,12 +97,13 @@ def _fitted(
     arrays = aligned_arrays(scan, [*inputs, "mask"])
     outputs, chunks = output_variables(method), arrays["mask"].chunks
     dtypes = output_types([arrays["dwi"]], outputs)
+    passed, sizes = first_pass(method, scan, setup, now), new_sizes(method, scan)
     parts = grown = list(map(chunk_ranges, chunks))
     if method.reach:
         reaches = method.function("reach")(setup)
-        arrays = {name: with_halos(array, reaches) for name, array in arrays.items()}
         grown = [list(map(reach, axis)) for reach, axis in zip(reaches, parts, strict=True)]
-    passed, sizes = first_pass(method, scan, setup, now), new_sizes(method, scan)
+        if grown != parts:
+            arrays = {name: with_halos(array, reaches) for name, array in arrays.items()}
     boxes = map_chunks(_ChunkFit(method, setup, dtypes, parts, grown), arrays | passed, "fit")
     kept = without_fit(scan).drop_vars("dwi")
     if method.directions:
@@ -116,8 +120,16 @@ def _fitted(
     return fitted.assign(slice_summaries(tallies, "outliers" in method.variables))
 
 
-def _warn_of_unused(method: Method, setup: Setup) -> Findings:
-    findings = Findings()
+def _doubts(method: Method, setup: Setup) -> Findings:
+    findings, scheme = Findings(), setup.scheme
+    if method.model == "dti" and scheme.shell_count > 2 and scheme.bvals.max() > _TENSOR_B:
+        findings.warn(
+            "tensor-of-high-shells",
+            setup.source,
+            f"dti fits one tensor to all shells, up to b = {scheme.bvals.max():.0f}. Kurtosis then "
+            "lowers the diffusivities, so they will not match those of a single shell.",
+            "Choose the shells with --max-b.",
+        )
     if method.directions and len(unused := method.function("directions")(setup.scheme)[1]):
         findings.warn(
             "unused-volumes",
@@ -140,14 +152,17 @@ def run_estimator(scan: xr.Dataset, options: Options, now: bool) -> xr.Dataset:
     method, scan = estimator_for(options), prepare_scan(scan, "Fitting")
     setup = method.setup(grid_of(scan), scheme_of(scan), options, source_of(scan, "bval"))
     scan = require_kurtosis(scan, method)
-    inputs = [name for name in ("dwi", *method.inputs, "grad_dev", "fit_flags") if name in scan]
+    wanted = dict.fromkeys(("dwi", *method.inputs, "grad_dev", "fit_flags"))
+    inputs = [name for name in wanted if name in scan]
     if scan.attrs.get("options", {}).get("rician_corrected"):  # It has no noise floor left.
         inputs = [name for name in inputs if name != "sigma"]
+        if setup.options.get(NOISE_FLOOR.name) == NOISE_FLOOR.default:
+            setup = setup._replace(options={**setup.options, NOISE_FLOOR.name: "off"})
     declared = [name for name in inputs if name in VARIABLES]
     scan = prepare(scan, declared, "Fitting", "Give it on the scan's grid, or drop it.")
     return record(
         _fitted(scan, inputs, method, setup, now),
-        _warn_of_unused(method, setup),
+        _doubts(method, setup),
         estimator=method.name,
         **{"noise_floor": "sigma" in inputs, "grad_dev": "grad_dev" in inputs, **setup.options},
     )
@@ -159,10 +174,12 @@ def fit(
 ) -> xr.Dataset:
     """Fit the diffusion and kurtosis tensors in every voxel of the mask, lazily.
 
+    Of a lazy scan larger than 128 MiB, `bayes` reads a few slices at once, to learn its prior.
+
     Args:
         scan: A Dataset with `dwi`, from `open_dwi`, `open_store` or `create_dataset`. If it has
-            `sigma`, an image or one number, `nlls` and the directional fits model the noise
-            floor. If it has `grad_dev`, from `add_grad_dev`, the results are corrected for it.
+            `sigma`, an image or one number, that sets the noise floor of `bayes`, `nlls` and the
+            directional fits. If it has `grad_dev`, from `add_grad_dev`, the results are corrected.
         estimator: One of the estimators that `dkiscale list` shows.
         accept: The codes of checks to go past, beside any that the scan was opened with.
         options: The estimator's own.
@@ -170,7 +187,8 @@ def fit(
     Returns:
         A Dataset with `s0`, `diffusion_tensor`, `kurtosis_tensor`, `residual`, `fit_flags`,
         `dropped_samples` and `mask`, but not `dwi`. Some estimators add more, such as
-        `outliers`; `mean-signal` gives `msd` and `msk` in place of the tensors.
+        `outliers`, `noise` and `prior`. `dti` gives no `kurtosis_tensor`, and `mean-signal` gives
+        `msd` and `msk` in place of the tensors.
     """
     declared = (ESTIMATOR, *options_of(ESTIMATORS.values()))
     scan = accepting(scan, accept)

@@ -11,7 +11,7 @@ from dkiscale.dataset.provenance import forget
 from dkiscale.dataset.variables import COMPONENTS, VARIABLES, Variable, is_image
 from dkiscale.estimators.residuals import OUTLIERS, RESIDUALS, SAMPLES, SQUARES
 from dkiscale.maps.fitted import FITTED_MAPS
-from dkiscale.options.estimators import DIRECTION, ESTIMATORS, fitting_options
+from dkiscale.options.estimators import DIRECTION, ESTIMATORS, KURTOSIS_TERMS, fitting_options
 from dkiscale.options.maps import MAPPING
 
 DEVIATION = Variable(
@@ -43,9 +43,12 @@ _OF_THE_SCAN = ("dwi", "mask", "sigma", "noise_rank", "denoise_residual", "grad_
 def without_fit(scan: xr.Dataset) -> xr.Dataset:
     """Less the results of any earlier fit, and the record of how they were made."""
     stale = [name for name in scan if is_image(scan[name]) and name not in _OF_THE_SCAN]
-    learnt = [output.name for method in ESTIMATORS.values() for output in method.learns]
-    kept = scan.drop_vars([*stale, *learnt, *SLICE_SUMMARIES], errors="ignore")
-    options = ["noise_floor", *(option.name for option in (*fitting_options(), *MAPPING))]
+    learnt = [output for method in ESTIMATORS.values() for output in method.learns]
+    names = [
+        name for output in learnt for name in (output.name, *output.dims[: len(output.labels)])
+    ]
+    kept = scan.drop_vars([*stale, *names, *SLICE_SUMMARIES], errors="ignore")
+    options = [KURTOSIS_TERMS, *(option.name for option in (*fitting_options(), *MAPPING))]
     return forget(kept.drop_dims([DIRECTION, *COMPONENTS], errors="ignore"), options)
 
 
@@ -64,7 +67,8 @@ def _summarise(tallies: Array, summary: str) -> Array:
 
 def slice_summaries(tallies: da.Array, with_outliers: bool) -> dict[str, xr.Variable]:
     """(k, volume) variables, from (chunk along i, chunk along j, k, volume, tally) sums."""
-    whole = tallies.sum(axis=(0, 1)).rechunk(-1)
+    # Left to choose its method, Dask imports `distributed`, which takes 0.2 s.
+    whole = tallies.sum(axis=(0, 1)).rechunk(-1, method="tasks")
     summaries = {}
     for name, description in SLICE_SUMMARIES.items():
         counts = name == "outlier_counts"

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dkiscale.base.errors import InputError
+from dkiscale.base.errors import InputError, warn
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.types import Array
 from dkiscale.dataset.bridge import map_voxels
-from dkiscale.dataset.provenance import forget, record
+from dkiscale.dataset.provenance import forget, record, source_of
 from dkiscale.dataset.variables import VARIABLES, Variable
 from dkiscale.maps.registry import INTEGRATORS, MAPS, VECTOR, Map
 from dkiscale.maps.voxels import Voxels
 from dkiscale.ops.prepare import prepare
 from dkiscale.ops.uncertainty import add_errors
+from dkiscale.options.estimators import KURTOSIS_TERMS
 from dkiscale.options.maps import (
     ADAPTIVE,
     DEFAULT_MAPS,
@@ -27,7 +28,53 @@ from dkiscale.options.maps import (
 )
 from dkiscale.options.option import Options, takes
 
+# How many of W's terms a map of kurtosis needs, if not all. With that many, the missing ones cost
+# it under 10% in real white matter; docs/scripts/bayes.py measures that.
+_SHORT_PROTOCOL_MAPS = {
+    **dict.fromkeys(("mk", "mkt"), 6),
+    **dict.fromkeys(("ak", "rk", "rtk", "ka", "kfa", "kmax"), 9),
+    **dict.fromkeys(("awf", "axonal-diffusivity", "extra-ad", "extra-rd", "tortuosity"), 9),
+    "ksd": 12,
+}
+_ALL_TERMS = 15
 _NEEDS_FIT = "Give the result of `fit`."
+
+
+def measured_terms(tensors: xr.Dataset) -> int | None:
+    """How many of W's terms the fit measured, unless it measured all."""
+    terms: int | None = tensors.attrs.get("options", {}).get(KURTOSIS_TERMS)
+    return terms
+
+
+def _too_few_directions(subject: str, terms: int, needed: int = _ALL_TERMS) -> str:
+    return (
+        f"{subject} needs {needed} directions. The scan's measure only {terms} of the kurtosis "
+        f"tensor's {_ALL_TERMS} terms, and the rest would come from the prior alone."
+    )
+
+
+def require_every_term(tensors: xr.Dataset, purpose: str) -> None:
+    if (terms := measured_terms(tensors)) is not None:
+        remedy = "Use the diffusion tensor's direction: the map v1, or track --method tensor."
+        raise InputError("too-few-directions", "", _too_few_directions(purpose, terms), remedy)
+
+
+def supported_by(terms: int | None, chosen: list[Map], source: str = "") -> list[Map]:
+    """The maps that a short protocol supports. Others are refused, unless they come with the usual
+    maps, as they do by default, with `all`, and in a cohort of long and short protocols.
+    """
+    usual = {*DEFAULT_MAPS} - {"s0"} <= {entry.name for entry in chosen}
+    kept = []
+    for entry in chosen:
+        needed = _SHORT_PROTOCOL_MAPS.get(entry.error_of or entry.name, _ALL_TERMS)
+        if terms is None or terms >= needed or "kurtosis_tensor" not in entry.needs:
+            kept.append(entry)
+        elif not usual:
+            possible = ", ".join(n for n, least in _SHORT_PROTOCOL_MAPS.items() if terms >= least)
+            cause = _too_few_directions(f"The map {entry.name}", terms, needed)
+            remedy = f"Leave it out. This scan gives the diffusion maps, and {possible}."
+            raise InputError("too-few-directions", source, cause, remedy)
+    return kept
 
 
 def _obstacle(entry: Map, available: set[str], integrator: str) -> tuple[str, str] | None:
@@ -131,7 +178,11 @@ def derive_maps(
     given = Options(MAPPING, {"maps": maps, "integrator": integrator, **options})
     maps, integrator, settings = given.maps, given.integrator, integrator_settings(given)
     tensors = prepare(tensors, [], "Deriving maps", _NEEDS_FIT)
-    chosen = choose_maps(maps, map(str, tensors.data_vars), integrator, given.se)
+    wanted = choose_maps(maps, map(str, tensors.data_vars), integrator, given.se)
+    chosen = supported_by(measured_terms(tensors), wanted)
+    if left_out := ", ".join(entry.name for entry in wanted if entry not in chosen):
+        cause = f"the scan has too few directions for {left_out}, so no such map is made."
+        tensors = record(tensors, [warn("maps-left-out", source_of(tensors, "bval"), cause)])
     derived = [entry for entry in chosen if entry.formula]
     if not chosen:
         raise InputError(

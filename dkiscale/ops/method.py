@@ -6,9 +6,10 @@ from operator import itemgetter
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
-from dkiscale.dataset.first_pass import read_summary, summarise
+from dkiscale.dataset.first_pass import read_summary, summarise, summarise_patches
 from dkiscale.dataset.variables import VARIABLES, Variable
 from dkiscale.options.method import Method, Output, Setup
 
@@ -46,18 +47,21 @@ def first_pass(method: Method, scan: xr.Dataset, setup: Setup, now: bool) -> dic
     if not method.learn:
         return {}
     learn = partial(method.function("learn"), setup=setup)
-    return {"learnt": summarise(learn, scan, f"learn-{method.name}", now)}
+    sampled = summarise_patches if method.patches else summarise
+    return {"learnt": sampled(learn, scan, f"learn-{method.name}", now)}
 
 
 def with_learnt(
     result: xr.Dataset, method: Method, passed: dict[str, Any], sizes: dict[str, int]
 ) -> xr.Dataset:
     """Add the parts of a first pass that the method keeps."""
-    kept = {}
+    kept, labels = {}, {}
     for output in method.learns:
         shape = tuple(sizes.get(dim) or result.sizes[dim] for dim in output.dims)
         read = itemgetter(output.name)
         values = read_summary(passed["learnt"], read, shape, output.dtype or "float64")
         kept[output.name] = (output.dims, values, _variable(output).attrs)
+        if output.labels:
+            labels[output.dims[0]] = np.array(output.labels, object)
     # An earlier pass may have left these, with other lengths.
-    return result.drop_vars(kept, errors="ignore").assign(kept)
+    return result.drop_vars(kept, errors="ignore").assign_coords(labels).assign(kept)

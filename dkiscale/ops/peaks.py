@@ -14,6 +14,7 @@ from dkiscale.fibres.harmonics import harmonic_count, odf_harmonics
 from dkiscale.fibres.peaks import MOST_PEAKS, PROFILES, search_peaks
 from dkiscale.maps.registry import BOTH_TENSORS
 from dkiscale.maps.voxels import Voxels
+from dkiscale.ops.maps import require_every_term
 from dkiscale.ops.prepare import prepare
 from dkiscale.options.option import Options
 from dkiscale.options.tracking import HARMONIC_ORDER, PEAK_METHOD
@@ -72,6 +73,7 @@ def find_peaks(
             "order.",
         )
     tensors = prepare(tensors, BOTH_TENSORS, "Finding peaks", NEEDS_TENSORS)
+    require_every_term(tensors, "Finding peaks")
     outputs = [*_PEAKS, *[_HARMONICS] * bool(harmonics)]
     kernel = partial(_find, method=method, order=order if harmonics else None)
     sizes = {"peak": MOST_PEAKS, "axis": 3, "harmonic": harmonic_count(order)}

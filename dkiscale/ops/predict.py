@@ -15,8 +15,7 @@ from dkiscale.math.scheme import Scheme
 from dkiscale.ops.create import require_directions, scheme_from_arrays
 from dkiscale.ops.fit_variables import DEVIATION
 from dkiscale.ops.prepare import prepare
-
-_TENSORS = ["diffusion_tensor", "kurtosis_tensor"]
+from dkiscale.options.estimators import model_of
 
 
 def _predict(voxels: dict[str, Array], scheme: Scheme) -> dict[str, Array]:
@@ -25,7 +24,7 @@ def _predict(voxels: dict[str, Array], scheme: Scheme) -> dict[str, Array]:
         signal = mean_signal(voxels["msd"], voxels["msk"], scheme, grad_dev)
     else:
         signal = tensor_signal(
-            voxels["diffusion_tensor"], voxels["kurtosis_tensor"], scheme, grad_dev
+            voxels["diffusion_tensor"], voxels.get("kurtosis_tensor"), scheme, grad_dev
         )
     signal *= voxels.get("s0", np.ones(1))
     return {"dwi": signal}
@@ -48,7 +47,9 @@ def predict(
     remedy = "Give the result of `fit`."
     tensors = prepare(tensors, [], "Predicting", remedy)
     averaged = "msd" in tensors and "diffusion_tensor" not in tensors
-    inputs = ["msd", "msk"] if averaged else list(_TENSORS)
+    inputs = ["msd", "msk"] if averaged else ["diffusion_tensor", "kurtosis_tensor"]
+    if model_of(tensors.attrs.get("options", {})) == "dti":
+        inputs = ["diffusion_tensor"]
     inputs += [name for name in ("s0", DEVIATION.name) if name in tensors]
     tensors = prepare(tensors, inputs, "Predicting", remedy)
     if bval is None and bvec is None and "bval" in tensors.coords:

@@ -23,7 +23,7 @@ from dkiscale.fibres.growth import GrowthLimits
 from dkiscale.fibres.peaks import MOST_PEAKS
 from dkiscale.fibres.tracking import Batch, track_batch
 from dkiscale.maps.registry import BOTH_TENSORS, DIFFUSION, MAPS
-from dkiscale.ops.maps import derive_maps
+from dkiscale.ops.maps import derive_maps, require_every_term
 from dkiscale.ops.peaks import NEEDS_TENSORS
 from dkiscale.ops.prepare import prepare
 from dkiscale.options.option import Options
@@ -185,7 +185,11 @@ def stream_streamlines(
         raise InputError(
             "bad-option", "", "Too many regions to include.", f"Give at most {MOST_REGIONS}."
         )
-    tensors = prepare(tensors, needed_tensors(settings, sample), "Tracking", NEEDS_TENSORS)
+    needed = needed_tensors(settings, sample)
+    remedy = "Give --method tensor." if "diffusion_tensor" in tensors else NEEDS_TENSORS
+    tensors = prepare(tensors, needed, "Tracking", remedy)
+    if settings.method != "tensor":
+        require_every_term(tensors, f"Tracking by {settings.method}")
     limits, total = limits_of(settings, grid_of(tensors)), most_seeds(settings)
     stored = [name for name in sample if name != FOLLOWED]
     columns = np.array([stored.index(n) if n in stored else -1 for n in sample], np.int64)

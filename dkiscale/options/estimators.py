@@ -1,17 +1,26 @@
 """The estimators, and the options of a fit."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from dkiscale.base.registry import Registry
 from dkiscale.options.method import Errors, Method, Output, options_of
 from dkiscale.options.option import Option
-from dkiscale.options.parsers import path
+from dkiscale.options.parsers import choice, path
 from dkiscale.options.uncertainty import NOISE_OUTPUTS
 
 _COMMON = ("s0", "fit_flags", "dropped_samples", "residual")
 TENSOR_OUTPUTS = (*_COMMON, "diffusion_tensor", "kurtosis_tensor")
 NEEDS_TENSOR_SCHEME = "dkiscale.estimators.requirements:check_tensor_scheme"
 DIRECTION = "fitted_direction"
+# The name under which a fit records how many of W's 15 terms it measured, unless it was all.
+KURTOSIS_TERMS = "kurtosis_terms"
+PRIOR_TERMS = (
+    *("voxels", "noise_floor", "diffusivity", "anisotropy", "kurtosis"),
+    *(f"{part}_from_{given}" for part in ("d2", "v2") for given in ("square", "d2", "v2")),
+    *("v4_from_square", "v4_from_v4", "d2_variance", "d2_v2_covariance"),
+    *("v2_variance", "v4_variance"),
+)
 
 _JENSEN = "Jensen et al. 2005, Magn Reson Med 53:1432"
 _VERAART = "Veraart et al. 2013, NeuroImage 81:335"
@@ -116,15 +125,69 @@ _declare(
     errors=Errors(_ROBUST, bounded=True),
     outputs=(*TENSOR_OUTPUTS, "outliers"),
 )
+_declare(
+    "dti",
+    "dti:fit",
+    f"Basser, Mattiello and LeBihan 1994, J Magn Reson B 103:247; {_WELSCH}",
+    "Outlier-robust weighted least squares for a positive diffusion tensor alone, which needs "
+    "only one shell and gives no kurtosis.",
+    outputs=(*_COMMON, "diffusion_tensor", "outliers"),
+    check="dkiscale.estimators.requirements:check_diffusion_scheme",
+    model="dti",
+    errors=Errors(_ROBUST),
+)
+
+NOISE_FLOOR = Option(
+    "noise_floor",
+    choice(("auto", "on", "off")),
+    "auto|on|off",
+    "For bayes, whether to model the floor that noise gives a magnitude image. With auto it is "
+    "modelled unless the scan shows that it has none.",
+    "auto",
+)
+_declare(
+    "bayes",
+    "bayes.fit:fit",
+    f"{_TABESH}; {_WELSCH}",
+    "An outlier-robust fit of the signal, within the bounds of constrained, under a prior that is "
+    "learnt from the scan and from each voxel's neighbours in its slice.",
+    outputs=(
+        *TENSOR_OUTPUTS,
+        "outliers",
+        "noise",
+        Output("prior_strengths", "1", "Weights of the prior's parts", ("prior_part",), sizes=(4,)),
+    ),
+    errors=Errors(
+        1.0,
+        bounded=True,
+        prior="dkiscale.estimators.bayes.errors:priors",
+        reads=("prior", "prior_strengths", "noise"),
+    ),
+    options=(NOISE_FLOOR,),
+    inputs=("sigma", "fit_flags"),
+    check="dkiscale.estimators.requirements:check_short_scheme",
+    learn="dkiscale.estimators.bayes.fit:learn",
+    learns=(
+        Output(
+            "prior",
+            "1",
+            "What bayes learnt from the scan; the diffusivity is in mm^2/s",
+            ("prior_term",),
+            sizes=(len(PRIOR_TERMS),),
+            labels=PRIOR_TERMS,
+        ),
+    ),
+    patches=True,
+    reach="dkiscale.estimators.bayes.fit:reach",
+    held=2,
+)
 
 
 def _estimator(value: Any) -> str:
     return ESTIMATORS[str(value)].name
 
 
-ESTIMATOR = Option(
-    "estimator", _estimator, "NAME", "How to fit; see `dkiscale list`.", "constrained"
-)
+ESTIMATOR = Option("estimator", _estimator, "NAME", "How to fit; see `dkiscale list`.", "bayes")
 GRAD_DEV = Option(
     "grad_dev",
     path,
@@ -133,6 +196,12 @@ GRAD_DEV = Option(
     is_file=True,
     words="Gradient non-linearity was corrected in each voxel.",
 )
+
+
+def model_of(options: Mapping[str, Any]) -> str:
+    """The model of a result that records these options. Its estimator may be unknown here."""
+    method = ESTIMATORS.get(options.get("estimator", ""))
+    return method.model if method else Method.model
 
 
 def fitting_options() -> tuple[Option, ...]:

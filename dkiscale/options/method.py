@@ -20,6 +20,7 @@ class Output(NamedTuple):
     dtype: str | None = None
     # Of new dimensions: a number, a dimension as long, or a function of the number of volumes.
     sizes: tuple[int | str | Callable[[int], int], ...] = ()
+    labels: tuple[str, ...] = ()  # along its one new dimension
 
 
 class Errors(NamedTuple):
@@ -61,9 +62,12 @@ class Method:
     check: str = ""  # refuses a scan that will not do, and settles the options left open
     learn: str = ""  # makes what the kernel needs of the whole scan, from a sample of it
     learns: tuple[Output, ...] = ()  # the parts of that which the result keeps
+    patches: bool = False  # whether that sample is of tissue, with its neighbours in the slice
     reach: str = ""  # gives the voxels that the kernel needs around those that it computes
     unmasked: bool = False  # whether it reads, or passes on, signal outside the mask
     directions: str = ""  # for a fit along each direction: the axes, and the volumes left out
+    held: int = 9  # for one with a reach, or unmasked: its `extra_chunks`
+    model: str = "dki"  # in the names of a cohort's files
 
     @property
     def variables(self) -> list[str]:
@@ -72,7 +76,7 @@ class Method:
     @property
     def extra_chunks(self) -> int:
         """What a worker holds beyond a plain fit's needs: neighbours, halos and copies."""
-        return 9 if self.reach or self.unmasked else 0
+        return self.held if self.reach or self.unmasked else 0
 
     def function(self, role: str) -> Any:
         return pkgutil.resolve_name(getattr(self, role))

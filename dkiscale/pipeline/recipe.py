@@ -19,9 +19,15 @@ from dkiscale.ops.denoise.probe import probe_noise
 from dkiscale.ops.denoise.verb import run_chain
 from dkiscale.ops.fit import estimator_for, run_estimator
 from dkiscale.ops.grad_dev import add_grad_dev, read_grad_dev
-from dkiscale.ops.maps import choose_maps, derive_maps, integrator_settings
+from dkiscale.ops.maps import (
+    choose_maps,
+    derive_maps,
+    integrator_settings,
+    measured_terms,
+    supported_by,
+)
 from dkiscale.options.denoisers import DENOISERS, SIGMA_METHODS
-from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.options.estimators import ESTIMATORS, KURTOSIS_TERMS
 from dkiscale.options.maps import MAPPING, WITH_ERRORS
 from dkiscale.options.method import Method, options_of
 from dkiscale.options.option import Options
@@ -71,7 +77,8 @@ def mapped(tensors: xr.Dataset, options: Options) -> xr.Dataset:
         tensors = tensors.assign(mask=mask)
     names = [entry.name for entry in chosen]
     settings: dict[str, Any] = options.only(MAPPING).given | {"maps": names}
-    return record(derive_maps(tensors, **settings), maps=names)
+    made = derive_maps(tensors, **settings)
+    return record(made, maps=[entry.name for entry in supported_by(measured_terms(made), chosen)])
 
 
 @dataclass(frozen=True)
@@ -125,7 +132,8 @@ class Recipe:
         """Refuse a scan that will not do, before its signal is read."""
         check_denoising(self.options, source)
         estimator = estimator_for(self.options)
-        estimator.setup(source.grid, source.scheme, self.options, source.table_name)
+        setup = estimator.setup(source.grid, source.scheme, self.options, source.table_name)
+        supported_by(setup.options.get(KURTOSIS_TERMS), self.chosen_maps(), source.table_name)
         if self.has_errors():
             require_noise(source.attrs, source.name)
             require_spare_samples(estimator, source.scheme, source.table_name)

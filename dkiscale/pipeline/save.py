@@ -108,6 +108,10 @@ class Saving:
                 )
         self._claims |= dict.fromkeys(names, overwrite)
 
+    def release(self, name: str) -> None:
+        """Take back a claim, for a file that will not be made after all."""
+        del self._claims[name]
+
     def write(
         self,
         dataset: xr.Dataset,

@@ -9,7 +9,7 @@ from dkiscale.base.version import VERSION
 from dkiscale.io.store.stored import StoredScan
 from dkiscale.maps.registry import INTEGRATORS, MAPS
 from dkiscale.options.denoisers import DENOISERS, denoising_options
-from dkiscale.options.estimators import ESTIMATORS, fitting_options
+from dkiscale.options.estimators import ESTIMATORS, PRIOR_TERMS, fitting_options, model_of
 from dkiscale.options.option import Option
 from dkiscale.options.reading import READING
 
@@ -102,12 +102,17 @@ class Methods:
     def _fitting(self) -> list[str]:
         if "estimator" not in self._options:
             return []
-        tensors = "diffusion_tensor" in self._scan
-        model = "The diffusion and kurtosis tensors" if tensors else "Diffusivity and kurtosis"
-        model += self._cite(_KURTOSIS_MODEL)
+        model = "The diffusion tensor was"
+        if model_of(self._options) != "dti":
+            tensors = "diffusion_tensor" in self._scan
+            model = "The diffusion and kurtosis tensors" if tensors else "Diffusivity and kurtosis"
+            model += f"{self._cite(_KURTOSIS_MODEL)} were"
         estimator = self._method(ESTIMATORS, self._options["estimator"])
-        sentences = [f"{model} were fitted in each voxel with the estimator {estimator}."]
-        if self._options.get("noise_floor"):
+        sentences = [f"{model} fitted in each voxel with the estimator {estimator}."]
+        floor = self._options.get("noise_floor") in (True, "on")
+        if "prior" in self._scan:
+            floor = bool(self._scan.read("prior")[PRIOR_TERMS.index("noise_floor")])
+        if floor:
             sentences.append("The fit allowed for the noise floor.")
         return [*sentences, *self._options_in_words(fitting_options())]
 

@@ -17,7 +17,7 @@ from docs.scripts import estimator_experiments as run
 
 DOCS = Path(__file__).parents[1]
 SCANS = Path(os.environ.get("DKISCALE_SHARED", DOCS.parents[1] / "shared")) / "data" / "scans"
-TENSOR_FITS = [name for name, entry in ESTIMATORS.items() if "diffusion_tensor" in entry.variables]
+TENSOR_FITS = [name for name, entry in ESTIMATORS.items() if "kurtosis_tensor" in entry.variables]
 COMPARED = ("wls", "constrained")
 
 
@@ -86,7 +86,7 @@ def papers() -> None:
 def real_brain(name: str) -> xr.Dataset:
     mask = SCANS / name / "mask.nii.gz"
     return run.brain_of(
-        dk.open_dwi(SCANS / name / "dwi.nii.gz", mask=mask if mask.exists() else None)
+        dk.open_dwi(SCANS / name / "dwi.nii.gz", mask=mask if mask.exists() else None, gain="off")
     )
 
 

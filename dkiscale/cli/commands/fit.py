@@ -38,6 +38,5 @@ def command(
     from dkiscale.pipeline.jobs.fit import fit_scan
     from dkiscale.pipeline.recipe import Recipe
 
-    recipe = Recipe(options)
-    fit_scan(files, recipe, out, resources, overwrite, report)
-    click.echo(f"Wrote {', '.join(entry.name for entry in recipe.chosen_maps())} to {out}")
+    maps = fit_scan(files, Recipe(options), out, resources, overwrite, report)
+    click.echo(f"Wrote {', '.join(maps)} to {out}")

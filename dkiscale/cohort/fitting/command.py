@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from dkiscale.base.progress import notice
 from dkiscale.base.types import PathLike
 from dkiscale.cohort.derivative import check_derivative
 from dkiscale.cohort.discover.selection import Selection
@@ -21,7 +22,10 @@ from dkiscale.dataset.compute import current_client
 from dkiscale.io.files.location import Location, Memo
 from dkiscale.io.files.paths import locate
 from dkiscale.options.cohort import MISSING, RUNNING, SELECTION, cohort_options
+from dkiscale.options.estimators import ESTIMATOR
 from dkiscale.options.option import Options, takes
+
+_EARLIER_DEFAULT = "constrained"
 
 
 def _masked_elsewhere(out: Location, stems: set[str]) -> int:
@@ -66,6 +70,11 @@ def fit_cohort(
     allocation = allocate_scans(running, task.recipe.extra_chunks())
     states = run_scans(run, allocation, running.timeout, client)
     warn_of_differences(states)
+    if done and given.given.get("estimator") is None and options.estimator == _EARLIER_DEFAULT:
+        notice(
+            f"This cohort keeps its estimator, {_EARLIER_DEFAULT}. To fit every scan again with "
+            f"the less biased {ESTIMATOR.default}, add --estimator {ESTIMATOR.default} --overwrite."
+        )
     return states
 
 

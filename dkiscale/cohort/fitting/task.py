@@ -101,7 +101,8 @@ class FitTask(StoredTask):
         return {**self.deciding, "mask": AUTO_MASK} if scan.mask == AUTO_MASK else self.deciding
 
     def images(self, job: Job, stored: StoredScan) -> list[str]:
-        return [*self.recipe.images(), *["mask"] * (job.scan.mask == AUTO_MASK)]
+        made = [name for name in self.recipe.images() if name in stored]
+        return [*made, *["mask"] * (job.scan.mask == AUTO_MASK)]
 
     def sources(self, job: Job) -> list[Location]:
         return [locate(s.dwi) for s in job.scan.series] if self.settings.keep_dwi else []
@@ -157,7 +158,7 @@ class FitTask(StoredTask):
 
     def reviewed(self, job: Job, bench: Bench, record: Record) -> tuple[Record, bool]:
         source, _ = open_scan(job.scan, self.settings, bench.memo)
-        store = self.out / names.output_key(job.stem, names.STORE)
+        store = self.out / names.output_key(job.stem, names.STORE, record.files)
         stored = open_stored(store.remembering(bench.memo)) if ZARR in record.kinds else None
         summary = quality_measures(stored) if stored else record.summary
         doubtful = first_release_may_be_wrong(record, source, stored)

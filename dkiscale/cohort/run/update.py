@@ -26,6 +26,7 @@ from dkiscale.io.nifti.checksum import file_checksum
 from dkiscale.io.nifti.output import export_images
 from dkiscale.io.store.stored import StoredScan, open_stored
 from dkiscale.options.cohort import NIFTI, REPORT, ZARR
+from dkiscale.options.estimators import model_of
 from dkiscale.pipeline.receipts import Receipt
 from dkiscale.pipeline.save import Saving, save
 from dkiscale.report.quality import quality_measures
@@ -133,9 +134,9 @@ class _Update:
         self.folder = task.out / names.folder_of(job.stem)
         self.record: Record | None = None
 
-    def _store(self) -> StoredScan:
-        name = names.output_name(self.job.stem, names.STORE)
-        return open_stored((self.folder / name).remembering(self.bench.memo))
+    def _store(self, record: Record) -> StoredScan:
+        key = names.output_key(self.job.stem, names.STORE, record.files)
+        return open_stored((self.task.out / key).remembering(self.bench.memo))
 
     def _inputs_now(self, record: Record) -> tuple[dict[str, Input], list[str]]:
         """With the roles that have changed. Only files whose place or time has changed are read."""
@@ -180,9 +181,10 @@ class _Update:
         """Write these kinds of output, and return their names."""
         assert self.record is not None
         made: list[str] = []
+        model = model_of(stored.attrs.get("options", {}))
 
         def path_for(ending: str) -> Any:
-            made.append(names.output_name(self.job.stem, ending))
+            made.append(names.output_name(self.job.stem, model, ending))
             return saving.stage / made[-1]
 
         if NIFTI in kinds:
@@ -204,7 +206,7 @@ class _Update:
         self, saving: Saving, stored: StoredScan, made: list[str], old: Record
     ) -> bool:
         if ZARR in old.kinds:
-            return _same_values(self._store(), stored)
+            return _same_values(self._store(old), stored)
         images = [name for name in old.files if name.endswith(".nii.gz")]
         return all(n in made and saving.staged(n).checksum == old.files[n].checksum for n in images)
 
@@ -225,7 +227,7 @@ class _Update:
             self.record = valid
             return []
         if valid and not doubtful and ZARR in valid.kinds:
-            stored = self._store()
+            stored = self._store(valid)
             if extended := task.extend(job, saving, stored):
                 self.bench.say("Making the missing outputs from the finished store.")
                 self.record = replace(valid, kinds=kinds, options=options, images=extended.images)

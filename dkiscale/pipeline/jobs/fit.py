@@ -33,8 +33,8 @@ def fit_scan(
     resources: Options,
     overwrite: bool = False,
     report: bool = False,
-) -> None:
-    """Any input, and the output, may be in an object store."""
+) -> list[str]:
+    """Returns the maps made. Any input, and the output, may be in an object store."""
     folder, scratch = locate(out), on_this_machine(resources.scratch)
     images = {name: file_name(name) for name in [*recipe.images(), *["mask"] * files.auto_mask]}
     names = [*images.values(), *[REPORT_NAME] * report, STORE_NAME]
@@ -55,9 +55,13 @@ def fit_scan(
             workspace(allocation, saving.stage, folder, tasks) as space,
             space.open(source, recipe.needs_whole_signal()) as scan,
         ):
-            stored = saving.write(recipe.apply(scan, source), images, STORE_NAME, space, "Fitting")
+            result = recipe.apply(scan, source)
+            for unsupported in images.keys() - result.keys():
+                saving.release(images.pop(unsupported))
+            stored = saving.write(result, images, STORE_NAME, space, "Fitting")
         require_fitted(stored, source.name)
         if report:
             from dkiscale.report.scan_page import scan_page
 
             (saving.stage / REPORT_NAME).write_text(scan_page(stored), encoding="utf-8")
+    return list(result.attrs["options"]["maps"])
