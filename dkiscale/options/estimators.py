@@ -158,8 +158,6 @@ _declare(
         Output("prior_strengths", "1", "Weights of the prior's parts", ("prior_part",), sizes=(4,)),
     ),
     errors=Errors(
-        1.0,
-        bounded=True,
         prior="dkiscale.estimators.bayes.errors:priors",
         reads=("prior", "prior_strengths", "noise"),
     ),

@@ -117,7 +117,7 @@ def _weigh(design: Design, work: _Work, unused: Array, start: int) -> Lanes:
 def _add_priors(priors: Array, strengths: Array, system: Array) -> None:
     for prior in range(len(priors)):
         strength = load(strengths, prior)
-        if any_lane(strength > 0.0):
+        if any_lane(~(strength == 0.0)):
             for entry in range(priors.shape[1]):
                 store(system, entry, load(system, entry) + priors[prior, entry] * strength)
 

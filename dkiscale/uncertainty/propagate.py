@@ -33,6 +33,9 @@ Variables = Mapping[str, Array]
 _BATCH = 4000
 # Coefficients are of order one, and maps are good to about 1e-11.
 _STEP = 1e-6
+# Calibrated by docs/scripts/standard_errors.py, as far as this relative error of MD.
+_CURVATURE, _MOST_NOISE = 12.0, 0.15
+_NARROWEST = 0.38
 
 
 class Priors(NamedTuple):
@@ -66,9 +69,16 @@ def _variables(x: Array, s0: Array, b_max: float) -> dict[str, Array]:
 
 
 def _narrowing(length: Array, deviation: Array, terms: int) -> Array:
-    """A length that is all noise has half the variance of each of its terms."""
+    """A length that is mostly noise varies less than each of its terms."""
     noise_share = np.fmin((terms + 1) * (deviation / length) ** 2, 1)
-    return np.sqrt(1 - noise_share / 2)
+    return np.sqrt(1 - _NARROWEST * noise_share)
+
+
+def _widening(md: Array, deviation: Array) -> Array:
+    """Kurtosis divides by the square of a noisy diffusivity. Unless bounds cut off the tail that
+    this gives it, it scatters more than its derivative says.
+    """
+    return 1 + _CURVATURE * np.fmin((deviation / md) ** 2, _MOST_NOISE**2)
 
 
 @dataclass(frozen=True)
@@ -156,9 +166,8 @@ class Propagation:
         known = entry.name in CLOSED_FORMS and not other_means
         return CLOSED_FORMS.index(entry.name) if known else GIVEN
 
-    def __call__(self, variables: Variables, learnt: Array | None = None) -> dict[str, Array]:
-        """By the variable of each standard error. It is NaN wherever its map is."""
-        entries = [MAPS[name] for name in self.names]
+    def _linear(self, entries: list[Map], variables: Variables, learnt: Array | None) -> Array:
+        """(map, voxel) errors to first order."""
         forms = np.array([self._form(entry) for entry in entries])
         numerical = [entry for entry, form in zip(entries, forms, strict=True) if form == GIVEN]
         priors = self._priors(variables, learnt)
@@ -170,14 +179,32 @@ class Propagation:
             fits = self._fits(voxels, Priors(priors.precisions, *(p[part] for p in priors[1:])))
             given = self._differences(numerical, fits, voxels["s0"].astype(np.float64))
             out[part] = deviations(model, fits, forms, given)
-        derived = Voxels(variables, self._smooth_integrator)
         for entry, form, row in zip(entries, forms, out, strict=True):
             if form != GIVEN and entry.units == "mm^2/s":
                 row /= self._b_max
-            value = variables.get(entry.variable)
-            if value is None and entry.formula:
-                value = derived.shared(entry.formula)
-            row[~np.isfinite(value)] = np.nan
+        return out
+
+    def __call__(self, variables: Variables, learnt: Array | None = None) -> dict[str, Array]:
+        """By the variable of each standard error. It is NaN wherever its map is."""
+        mean = "msd" if "msd" in variables else "md"
+        entries = {name: MAPS[name] for name in (*self.names, mean)}
+        errors = dict(
+            zip(entries, self._linear([*entries.values()], variables, learnt), strict=True)
+        )
+        derived = Voxels(variables, self._smooth_integrator)
+
+        def value_of(entry: Map) -> Array:
+            if entry.variable in variables or not entry.formula:
+                return variables[entry.variable]
+            return derived.shared(entry.formula).astype(variables["s0"].dtype)
+
+        widening = 1 if self.errors.bounded else _widening(value_of(MAPS[mean]), errors[mean])
+        found = {}
+        for entry in (entries[name] for name in self.names):
+            value, error = value_of(entry), errors[entry.name]
             if entry.length_of:
-                row *= _narrowing(value, row, entry.length_of)
-        return {entry.error().variable: row for entry, row in zip(entries, out, strict=True)}
+                error = error * _narrowing(value, error, entry.length_of)
+            elif {"kurtosis_tensor", "msk"} & set(entry.needs):
+                error = error * widening
+            found[entry.error().variable] = np.where(np.isfinite(value), error, np.nan)
+        return found

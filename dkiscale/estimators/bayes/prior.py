@@ -26,7 +26,6 @@ from dkiscale.math.cholesky import back_substitute, factorise, inverse_form, new
 from dkiscale.math.lanes import LANES, store
 from dkiscale.math.scheme import Scheme
 from dkiscale.math.tiles import new_tile, read_tile, write_tile
-from dkiscale.options.estimators import PRIOR_TERMS
 
 LEAST_VOXELS = 100
 _STEPS = 10
@@ -79,13 +78,15 @@ class Prior(NamedTuple):
         return matrix
 
     @classmethod
-    def spread_in(cls, terms: Array, b_max: float) -> "Prior":
-        """From `terms`, all that the precision needs."""
-        named = dict(zip(PRIOR_TERMS, terms, strict=True))
-        d2, both, v2, v4 = terms[PRIOR_TERMS.index("d2_variance") :]
-        covariances = (np.array([[d2, both], [both, v2]]), np.array([[v4]]))
-        unit, floor = named["diffusivity"] * b_max, bool(named["noise_floor"])
-        return cls(unit, floor, np.nan, covariances=covariances if named["voxels"] else ())
+    def from_terms(cls, terms: Array, b_max: float) -> "Prior":
+        """The reverse of `terms`, which leaves out `sigma`."""
+        voxels, floor, diffusivity, anisotropy, kurtosis, *slopes, d2, both, v2, v4 = terms
+        prior = cls(diffusivity * b_max, bool(floor), np.nan, int(voxels), anisotropy, kurtosis)
+        learnt = prior._replace(
+            slopes=(np.reshape(slopes[:6], (2, 3)), np.reshape(slopes[6:], (1, 2))),
+            covariances=(np.array([[d2, both], [both, v2]]), np.array([[v4]])),
+        )
+        return learnt if voxels else prior
 
     def terms(self, b_max: float) -> list[float]:
         """As the store keeps it: see PRIOR_TERMS."""
