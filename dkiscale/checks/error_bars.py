@@ -25,7 +25,7 @@ from dkiscale.options.uncertainty import LEAST_SPARE
 from dkiscale.uncertainty.neighbours import chance_variance, excess_dispersion, sign_count
 
 # docs/scripts/standard_errors.py measures the dispersion of raw and of denoised scans.
-MOST_DISPERSION = 1.22
+MOST_DISPERSION = 1.25
 # Residuals are judged in the middle slices, as many as hold this many voxels of the mask.
 _JUDGED_VOXELS = 3000
 _NOT_DENOISED = (

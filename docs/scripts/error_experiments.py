@@ -95,6 +95,7 @@ def halves(scan: xr.Dataset, estimator: str) -> dict[str, float]:
     """The share of voxels in which alternate volumes of each shell agree within 1.96 errors."""
     scheme = scheme_of(scan)
     order = np.argsort(scheme.shells, kind="stable")
+    order = order[1:] if scheme.baselines.sum() == 1 else order  # It cannot be in both.
     first, second = (
         with_errors(scan.isel(volume=np.sort(order[start::2])), estimator, ["md", "mk"])
         for start in (0, 1)
@@ -109,26 +110,19 @@ def halves(scan: xr.Dataset, estimator: str) -> dict[str, float]:
 
 
 def regions(
-    scene: xr.Dataset, smoothing: float, estimator: str, maps: list[str], side: int = 4
+    scene: xr.Dataset, smoothing: float, estimator: str, maps: list[str], scans: int
 ) -> dict[tuple[str, str], float]:
-    """By map and tissue, the median `se` of cubic regions over the SD of their means."""
-    i, j, k = np.indices(scene.mask.shape) // side
+    """By map and tissue, the `se` of cubes of 64 voxels over the SD of their means, at SNR 30."""
+    i, j, k = np.indices(scene.mask.shape) // 4
     labels = 1 + np.ravel_multi_index((i, j, k), (i.max() + 1, j.max() + 1, k.max() + 1))
-    first, second = (
-        dk.roi_table(
-            with_errors(noisy(scene, 30, seed, smoothing), estimator, maps), labels, maps=maps
-        )
-        for seed in (1, 2)
-    )
+    fits = (dk.fit(noisy(scene, 30, seed, smoothing), estimator) for seed in range(scans))
+    tables = [dk.roi_table(dk.derive_maps(fit, maps).compute(), labels, maps=maps) for fit in fits]
     ratios = {}
     for name in maps:
-        rows = first["map"] == name
-        errors, gaps = (
-            by_tissue(first["se"][rows]),
-            by_tissue((first["mean"] - second["mean"])[rows]),
-        )
-        for tissue in TISSUES:
-            ratios[name, tissue] = float(np.median(errors[tissue]) / gaps[tissue].std() * 2**0.5)
+        rows = np.stack([table[table["map"] == name][["mean", "se"]] for table in tables], axis=2)
+        for tissue, found in by_tissue(rows).items():
+            sd = np.sqrt(found[:, 0].var(axis=1, ddof=1).mean())
+            ratios[name, tissue] = float(np.median(found[:, 1]) / sd)
     return ratios
 
 

@@ -18,7 +18,7 @@ from dkiscale.uncertainty.gradients import CLOSED_FORMS
 from dkiscale.uncertainty.neighbours import correlations, filtered, sign_count
 
 # The square in which an estimator's voxels share their noise.
-_SHARING = [np.ones(2), np.ones(2), np.ones(1)]
+_SQUARE, _AROUND = [np.ones(2), np.ones(2), np.ones(1)], 8
 
 
 @dataclass(frozen=True)
@@ -44,15 +44,27 @@ class Noise:
             return np.nan
         # A voxel that has a value, but too few samples to show its noise, counts as a typical one.
         own, pooled = (np.where(known, e, np.median(e[known])) for e in (own, pooled))
-        places = tuple(axis - axis.min() for axis in places)
-        box = np.zeros([axis.max() + 1 for axis in places])
-        box[places] = pooled
-        variance = np.sum(pooled * filtered(box, self.correlations)[places])
-        if self.own is not self.pooled:
-            box[places] = 1
-            outside = (9 - filtered(box, _SHARING)[places]) / 8
-            variance -= np.sum(outside * (pooled**2 - own**2))
-        return float(np.sqrt(max(variance, 0)) / len(own))
+        # Neighbours cannot average out the noise that they share.
+        in_plane = max(self.correlations[0][1] + self.correlations[1][1], 0) / 2
+        own = np.sqrt(own**2 + in_plane * np.maximum(pooled**2 - own**2, 0))
+        places = tuple(axis - axis.min() + 1 for axis in places)
+        kept, lent = np.zeros((2, *(axis.max() + 2 for axis in places)))
+        kept[places], lent[places] = _shares(own, pooled)
+        weights = kept + (filtered(lent, _SQUARE) - lent) / _AROUND
+        return float(
+            np.sqrt(max(np.sum(weights * filtered(weights, self.correlations)), 0)) / len(own)
+        )
+
+
+def _shares(own: Array, pooled: Array) -> tuple[Array, Array]:
+    """The parts of the pooled error that come from the voxel itself, and from those around it.
+
+    They are such that with independent noise they make up its own error.
+    """
+    pooled = np.clip(pooled, own, np.sqrt(_AROUND + 1) * own)
+    root = np.sqrt(np.maximum((_AROUND + 1) * own**2 - pooled**2, 0) / _AROUND)
+    lent = (pooled - root) * _AROUND / (_AROUND + 1)
+    return pooled - lent, lent
 
 
 def _images(

@@ -26,7 +26,8 @@ _NEIGHBOURS = 4.0
 # Neighbours are chosen for being alike, so their mean of V(n) repeats some of a voxel's own noise.
 _ALIKE = 1.9
 _TYPICAL_SNR = 30.0
-POOLED = 0.0
+# The prior's mean follows the neighbours, so over a wide region only this share of it holds a fit.
+_POOLED = 0.06
 
 
 def _neighbours_noise(prior: Prior, scheme: Scheme) -> Array:
@@ -49,7 +50,7 @@ def priors(
     learnt, fluid, shared, noisy = voxels["prior_strengths"].astype(np.float64)
     none = np.zeros_like(learnt)
     if pooled:
-        shared, noisy, learnt = none, none, POOLED * learnt
+        shared, noisy, learnt = none, none, _POOLED * learnt
     alone, borrowed = 1.0 * (learnt == 0), (learnt * voxels["noise_levels"][0] / voxels["s0"]) ** 2
     return (
         np.stack([whole, weak, LEAST_KURTOSIS, MEAN_V_SQUARED, _neighbours_noise(prior, scheme)]),
