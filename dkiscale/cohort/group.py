@@ -168,14 +168,16 @@ def run_group(
     if not receipt.file.exists():
         receipt = receipt._replace(read=partial(_first_release_tables, out))
     with save(out, [_INDEX, _SUMMARY, REPORT_NAME], True, receipt=receipt) as saving:
-        if missing:
-            decide_departures(out, missing)
         everything = Survey(out).everything()
+        if missing and _labelled(everything, selection, out):  # That may refuse.
+            decide_departures(out, missing)
+            everything = Survey(out).everything()
         states = _labelled(everything, selection, out)
         done = pooled(out, states)
         with contextlib.suppress(OSError):
             stems = {state.entry.stem for state in everything if state.status != SKIPPED}
-            copy_participants(out, dataset, stems, whole=True)
+            if str(dataset) in sources:
+                copy_participants(out, dataset, stems, whole=True)
         table, first = _table(out, states), ["scan", PARTICIPANT]
         summary = table[table["status"] == DONE].drop(columns=[*_FIRST[2:], *_FILES])
         shown = table[table["status"] != SKIPPED]

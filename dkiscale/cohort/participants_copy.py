@@ -15,6 +15,7 @@ from dkiscale.cohort.participants import PARTICIPANT, SESSION, Cells, read_parti
 from dkiscale.io.files.access import allowed_mode, restrict
 from dkiscale.io.files.checksum import Seen, whole_checksum
 from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import locate
 from dkiscale.io.tables import as_text, format_table
 from dkiscale.pipeline.receipts import Receipt
 from dkiscale.pipeline.save import Saving, save
@@ -97,11 +98,16 @@ def _stage(saving: Saving, name: str, content: bytes, always: bool = False) -> N
 
 
 def copy_participants(
-    out: Location, dataset: Location, stems: Collection[str], whole: bool
+    out: Location,
+    dataset: Location,
+    stems: Collection[str],
+    whole: bool,
+    former: Collection[str] = (),
 ) -> None:
     """Bring along the rows about the cohort's scans, from a dataset's folder or beside its table.
 
-    `stems` are the scans that are planned: if `whole`, all of this source's.
+    `stems` are the scans that are planned: if `whole`, all of this source's. `former` are the
+    places that the source has moved from.
     """
     of_table = not dataset.is_dir()
     source, copy = (dataset.parent if of_table else dataset) / _TABLE, out / _TABLE
@@ -127,8 +133,14 @@ def copy_participants(
         saving.keep, saving.sources = True, [source, copy]
         last = read_document(file) or {}
         # The first release copied every row, and kept no receipt.
-        by_source: dict[str, Rows] = last.get("rows", {str(source): given} if copy.exists() else {})
+        by_source: dict[str, Rows] = {
+            **last.get("rows", {str(source): given} if copy.exists() else {})
+        }
         before = _together(by_source)
+        for folder_before in (locate(place) for place in former):
+            old = str((folder_before.parent if of_table else folder_before) / _TABLE)
+            moved = {**by_source.pop(old, {}), **by_source.get(str(source), {})}
+            by_source[str(source)] = moved
         taken, subjects = _taken(out, given, by_source.get(str(source), {}), stems, whole)
         others = {s: {k: rows[k] for k in rows.keys() - taken} for s, rows in by_source.items()}
         fields["rows"] = {s: rows for s, rows in {**others, str(source): taken}.items() if rows}

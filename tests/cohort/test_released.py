@@ -5,6 +5,7 @@ version-1 holds `study`, three scans of which the last lost a slice of a baselin
 """
 
 import json
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -58,3 +59,49 @@ def test_it_gains_maps_and_scans(home):
     cohorts.add_scan(study, "sub-04", 4, shape=(6, 5, 2))
     plain(study, out, "--maps=fa")
     assert all(map_path(out, f"sub-0{n}", m).exists() for n in (1, 4) for m in ("md", "mk", "fa"))
+
+
+def as_if_given(out, stems, **options):
+    """Records as the first release wrote them for other options. A file is an input."""
+    for stem in stems:
+        record = json.loads((file := out / f"records/{stem}.json").read_text())
+        record["inputs"] |= options.get("inputs", {})
+        record["options"] |= {name: value for name, value in options.items() if name != "inputs"}
+        file.write_text(json.dumps(record))
+
+
+def remembered(out):
+    return json.loads((out / "records/cohort/options.json").read_text())["options"]
+
+
+def test_one_scans_own_files_do_not_become_everyones(home):
+    for stem in ("sub-02", "sub-03"):
+        (home / f"fitted/records/{stem}.json").unlink()
+        shutil.rmtree(home / "fitted" / stem)
+    plain(home / "study", home / "fitted", "--participant-label", "02")
+    assert not {"mask", "bval", "bvec"} & remembered(home / "fitted").keys()
+
+
+def test_a_mask_for_every_scan_is_still_theirs_after_a_move(home):
+    out, everyone = home / "fitted", ["sub-01", "sub-02", "sub-03"]
+    mask = json.loads((out / "records/sub-01.json").read_text())["inputs"]["mask"]
+    as_if_given(out, everyone, inputs={"mask": mask})
+    before = times_of(out)
+    plain(home / "study", out, "--participant-label", "02")
+    assert remembered(out)["mask"] == str(next(home.glob("study/sub-01/dwi/*mask*")))
+    assert times_of(out) == before
+
+
+def test_a_join_is_remembered(home):
+    out = home / "fitted"
+    image = json.loads((out / "records/sub-01.json").read_text())["inputs"]["dwi"]
+    as_if_given(
+        out, ["sub-01"], inputs={"dwi": [image[0].replace("_desc", "_run-1_desc"), image[1]]}
+    )
+    plain(home / "study", out, "--participant-label", "01")
+    assert remembered(out)["join"] == ["run"]
+
+
+def test_mixed_options_are_refused_and_not_made_alike_in_silence(home):
+    as_if_given(home / "fitted", ["sub-02"], estimator="ols")
+    assert "is ols there" in plain(home / "study", home / "fitted", expect=2).stderr

@@ -187,7 +187,9 @@ class Study(RuleBasedStateMachine):
         self.note_departures(chosen, label is None, missing)
         for stem in chosen:
             self.fates.pop(stem, None)
-            self.held[stem] = self.source[stem], wanted, self.maps
+            _, made, maps = self.held.get(stem, (0, "", set()))
+            kept = maps if made == wanted and not overwrite else set()
+            self.held[stem] = self.source[stem], wanted, self.maps | kept
 
     # Commands are what is on trial, so they come up more often than changes to the source.
     @rule(missing=st.sampled_from([None, "keep", "retire"]), kill=st.none() | st.integers(0, 45))

@@ -9,8 +9,9 @@ from dkiscale.base.types import PathLike
 from dkiscale.cohort.derivative import check_derivative
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.discover.source import discover
-from dkiscale.cohort.fitting.options import Differences, merged, to_remember
+from dkiscale.cohort.fitting.options import Differences, merged, refuse_partial_join, to_remember
 from dkiscale.cohort.fitting.planning import fit_task, plan_cohort
+from dkiscale.cohort.fitting.shared_files import found_again, with_shared_files
 from dkiscale.cohort.ledger.records import Recorded
 from dkiscale.cohort.ledger.remembered import Remembered, every_record, read_remembered
 from dkiscale.cohort.ledger.status import COLUMNS, State
@@ -46,7 +47,12 @@ def fit_cohort(
     before, done = read_remembered(out), Recorded(out).done
     selection = Selection(**{"join": before.options.get("join"), **chosen.given})
     cohort = discover(source, selection, memo, done)
-    options = merged(before if done else Remembered({}, []), given, cohort, overwrite)
+    if before.inferred:
+        before = with_shared_files(before, out, cohort.source, memo)
+    if done and not overwrite:
+        refuse_partial_join(before, selection, out)
+    options = merged(before if done else Remembered({}, []), given, overwrite)
+    options = found_again(options, given, before, cohort.source)
     task = fit_task(out, cohort.source, options, overwrite)
     others = done - {scan.stem for scan in cohort.scans} if selection.limits else set()
     planned = plan_cohort(cohort, task, memo, _masked_elsewhere(out, others))

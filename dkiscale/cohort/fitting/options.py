@@ -3,10 +3,12 @@
 import json
 from typing import Any
 
-from dkiscale.cohort.discover.scans import Cohort
+from dkiscale.base.errors import InputError
+from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.fitting.task import FitTask, differing
 from dkiscale.cohort.ledger.records import Record
 from dkiscale.cohort.ledger.remembered import Remembered
+from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate
 from dkiscale.io.nifti.checksum import file_checksum
 from dkiscale.options.cohort import OUTPUTS, SHARED_FILES, cohort_options
@@ -19,25 +21,10 @@ from dkiscale.options.reading import AUTO_MASK
 from dkiscale.pipeline.recipe import Recipe
 
 
-def _of_first_release(before: Remembered, cohort: Cohort) -> dict[str, str]:
-    """A file that every scan had, and that the source would not give it, came from an option."""
-    found = {path for scan in cohort.scans for path in (scan.mask, scan.grad_dev)}
-    for series in (series for scan in cohort.scans for series in scan.series):
-        found.update([series.bval, series.bvec, series.grad, *series.beside])
-    shared = before.shared.items()
-    inside = f"{cohort.source}/sub-"
-    return {
-        r: p
-        for r, p in shared
-        if p not in found and not p.startswith(inside) and locate(p).exists()
-    }
-
-
-def merged(before: Remembered, given: Options, cohort: Cohort, overwrite: bool) -> Options:
-    """Maps are added to the cohort's, unless --overwrite comes with a list of them."""
+def merged(before: Remembered, given: Options, overwrite: bool) -> Options:
+    """Maps and outputs are added to the cohort's, unless --overwrite comes with a list of them."""
     declared = cohort_options()
-    held = {**_of_first_release(before, cohort), **before.options}
-    held = {option.name: held[option.name] for option in declared if option.name in held}
+    held = {o.name: before.options[o.name] for o in declared if o.name in before.options}
     maps = held.pop("maps", [])
     options = Options(declared, held).replace(**given.given)
     # What belonged to a method or an integrator that is now replaced goes with it.
@@ -46,6 +33,9 @@ def merged(before: Remembered, given: Options, cohort: Cohort, overwrite: bool) 
     idle = {*options_of([*ESTIMATORS.values(), *DENOISERS.values()])} - {*options_of(used)}
     idle |= set() if options.integrator == held.get("integrator") else {*ADAPTIVE}
     options = options.replace(**{o.name: None for o in idle if o.name not in given.given})
+    if not overwrite:
+        kinds = {*options.outputs, *held.get("outputs", ())}
+        options = options.replace(outputs=sorted(kinds))
     if overwrite and "maps" in given.given:
         return options
     possible = Recipe(options.replace(maps=["all"])).chosen_maps()
@@ -66,7 +56,7 @@ class Differences:
     """The options in which a finished scan differs from those of a rerun, with both values."""
 
     def __init__(self, before: Remembered, task: FitTask) -> None:
-        self._task, self._before = task, {**before.shared, **before.options}
+        self._task, self._before = task, before.options
         now, files = task.settings, task.settings.files()
         names = [option.name for option in now.declared.values() if option.is_file]
         earlier = Options(now.declared.values()).replace(
@@ -79,13 +69,18 @@ class Differences:
         own = {*files, *earlier.files(), "mask", "outputs", "report", "join"}
         held = {name: value for name, value in before.options.items() if name not in own}
         self.possible = bool(before.options) and bool(
-            self._files or differing(held, task.deciding) or now.mask != before.options.get("mask")
+            before.inferred
+            or self._files
+            or differing(held, task.deciding)
+            or now.mask != before.options.get("mask")
         )
 
     def __call__(self, record: Record) -> dict[str, tuple[Any, Any]]:
         settings, options = self._task.settings, self._task.deciding
         held = {name: value for name, value in record.options.items() if name != "mask"}
         found = {name: (held.get(name), options.get(name)) for name in differing(held, options)}
+        if "keep_dwi" not in self._before:  # One scan may hold more than the cohort asks for.
+            found.pop("keep_dwi", None)
         for name in self._files:
             had = record.inputs.get(name)
             if (had and had.seen.checksum) != self._checksums.get(name):
@@ -102,3 +97,13 @@ class Differences:
         copies = set() if overwrite else self._files & remembered.keys() & self._before.keys()
         kept = {n: self._before[n] for n in copies if isinstance(self._before[n], str)}
         return remembered | {n: p for n, p in kept.items() if "/" in p and locate(p).exists()}
+
+
+def refuse_partial_join(before: Remembered, selection: Selection, out: Location) -> None:
+    """Some scans would count joined, and others apart."""
+    held = Selection(join=before.options.get("join")).joined
+    if selection.limits and not before.inferred and set(held) != set(selection.joined):
+        old, new = (",".join(keys) or "not set" for keys in (held, selection.joined))
+        cause = f"--join is {old} there, but {new} here, for only some of its scans."
+        remedy = "Change it in a run of the whole source, or add --overwrite."
+        raise InputError("options-differ", out, cause, remedy)

@@ -13,7 +13,7 @@ from dkiscale.cohort import names
 from dkiscale.cohort.discover.scans import Scan
 from dkiscale.cohort.fitting.corrections import first_release_may_be_wrong
 from dkiscale.cohort.ledger.documents import digest
-from dkiscale.cohort.ledger.records import Record
+from dkiscale.cohort.ledger.records import Record, read_record
 from dkiscale.cohort.run.job import Bench, Job
 from dkiscale.cohort.run.update import StoredTask, checksum_of
 from dkiscale.dataset.provenance import shareable
@@ -89,7 +89,20 @@ class FitTask(StoredTask):
                 known.setdefault(method.name, method)
         for path in (path for series in job.scan.series for path in series.sidecars):
             bench.say(f"sidecar: {path}")
-        return super().run(job, bench)
+        return StoredTask.run(self._keeping(read_record(self.out, job.stem)), job, bench)
+
+    def _keeping(self, record: Record | None) -> "FitTask":
+        """This task, but also for the maps and the signal that one scan has beyond the cohort's."""
+        if record is None or self.overwrite or record.outdated:
+            return self
+        held, now = record.options, self.deciding
+        if differing(held, now) - {"keep_dwi", "mask"}:
+            return self
+        more = {n: held[n] for n in ("keep_dwi", *(o.name for o in MAPPING)) if n in held}
+        maps = [*now["maps"], *(name for name in held["maps"] if name not in now["maps"])]
+        if len(maps) == len(now["maps"]) and more.keys() <= now.keys():
+            return self
+        return replace(self, settings=self.settings.replace(**{**more, "maps": maps}))
 
     def options(self, scan: Scan) -> dict[str, Any]:
         return {**self.deciding, "mask": AUTO_MASK} if scan.mask == AUTO_MASK else self.deciding

@@ -1,56 +1,76 @@
 """The options and sources that a cohort remembers from one run to the next."""
 
+import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from dkiscale.cohort.ledger.documents import RECORDS, digest, encode, read_document
 from dkiscale.cohort.ledger.plans import PLANS, read_plans
-from dkiscale.cohort.ledger.records import Record, Recorded, read_record
+from dkiscale.cohort.ledger.records import Record, Recorded, images_among, read_record
+from dkiscale.cohort.names import entities_of
 from dkiscale.io.files.location import Location, each
+from dkiscale.io.files.paths import locate
 from dkiscale.options.cohort import NIFTI, REPORT, ZARR
 from dkiscale.options.reading import AUTO_MASK
 
 _FILE = f"{RECORDS}/cohort/options.json"
-_SHARED_ROLES = ("sigma", "grad_dev", "bval", "bvec", "grad", "mask")
 
 
 class Remembered(NamedTuple):
     options: dict[str, Any]
     sources: list[str]
-    # By role, files that all of a first-release cohort's scans have, perhaps through an option.
-    shared: Mapping[str, str] = {}
+    # Of the first release, which kept options only in each scan's record, and might mix them.
+    inferred: bool = False
 
     def write(self, out: Location) -> None:
-        content = encode({"options": self.options, "sources": self.sources})
+        near = [source for source in self.sources if out.local and os.path.isabs(source)]
+        relative = {source: os.path.relpath(source, str(out)) for source in near}
+        content = encode({"options": self.options, "sources": self.sources, "relative": relative})
         if not (out / _FILE).exists() or (out / _FILE).read_bytes() != content:
             (out / _FILE).write_bytes(content)
+
+
+def places_of(out: Location, source: str) -> list[Location]:
+    """Where a source may be: first where it would be had it moved along with the output."""
+    relative = (read_document(out / _FILE) or {}).get("relative", {}).get(source)
+    moved = [locate(os.path.join(str(out), relative))] if relative and out.local else []
+    return [*moved, locate(source)]
 
 
 def every_record(out: Location, stems: set[str]) -> Iterator[Record]:
     return filter(None, each(lambda stem: read_record(out, stem), sorted(stems), out))
 
 
+def _joined(record: Record, sources: list[str]) -> set[str]:
+    """The entities that a BIDS scan's images have, and its outputs lack."""
+    inside = tuple(f"{source}/sub-" for source in sources)
+    paths = (path for path, _ in images_among(record.inputs) if path.startswith(inside))
+    named = {key for path in paths for key in entities_of(path.rpartition("/")[2])}
+    return named - entities_of(record.stem).keys() - {"desc"}
+
+
 def _from_records(out: Location) -> Remembered:
-    """The first release kept options only in each scan's record. Take the commonest."""
+    """The commonest options of the finished scans."""
+    if not (done := Recorded(out).done):
+        return Remembered({}, [])
+    sources = sorted({entry.source for entry in read_plans(out).values()})
     counts: Counter[str] = Counter()
-    examples, shared, masks = {}, None, set()
-    for record in every_record(out, Recorded(out).done):
-        options = {name: value for name, value in record.options.items() if name != "mask"}
+    examples, masks, join, signal = {}, set(), set(), True
+    for record in every_record(out, done):
+        options = {n: v for n, v in record.options.items() if n not in ("mask", "keep_dwi")}
         options |= {"report": REPORT in record.kinds}
         options["outputs"] = [kind for kind in (NIFTI, ZARR) if kind in record.kinds]
         counts[digest(options)] += 1
         examples[digest(options)] = options
         masks.add(record.options.get("mask"))
-        files = {(role, record.inputs[role].path) for role in record.inputs.keys() & _SHARED_ROLES}
-        shared = files if shared is None else shared & files
+        join |= _joined(record, sources)
+        signal &= "keep_dwi" in record.options
     if not counts:
         return Remembered({}, [])
-    options = examples[counts.most_common(1)[0][0]] | (
-        {"mask": AUTO_MASK} if AUTO_MASK in masks else {}
-    )
-    sources = sorted({entry.source for entry in read_plans(out).values()})
-    return Remembered(options, sources, dict(shared or ()))
+    more = {"mask": AUTO_MASK in masks and AUTO_MASK, "join": sorted(join), "keep_dwi": signal}
+    options = examples[counts.most_common(1)[0][0]] | {n: v for n, v in more.items() if v}
+    return Remembered(options, sources, inferred=True)
 
 
 def read_remembered(out: Location) -> Remembered:

@@ -12,6 +12,7 @@ from dkiscale.cohort.ledger import records
 from dkiscale.cohort.ledger.documents import RECORDS
 from dkiscale.cohort.ledger.plans import Entry, read_plans
 from dkiscale.cohort.ledger.records import Record, Recorded
+from dkiscale.cohort.ledger.remembered import places_of
 from dkiscale.io.files.checksum import Seen
 from dkiscale.io.files.location import Location, Memo, Status, each
 from dkiscale.io.files.paths import locate, recall
@@ -187,10 +188,11 @@ class Survey:
 
     def _following(self, states: list[State], source: str) -> list[State]:
         """Scans that were made from another cohort count only while they count there."""
-        with contextlib.suppress(OSError, InputError):
-            if self._can_reach(place := locate(source)) and is_cohort(place):
-                origins = {state.entry.name: state for state in Survey(place).everything()}
-                return [_after(state, origins.get(state.entry.name)) for state in states]
+        for place in places_of(self.out, source):
+            with contextlib.suppress(OSError, InputError):
+                if place != self.out and self._can_reach(place) and is_cohort(place):
+                    origins = {state.entry.name: state for state in Survey(place).everything()}
+                    return [_after(state, origins.get(state.entry.name)) for state in states]
         return states
 
 

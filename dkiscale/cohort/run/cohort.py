@@ -65,7 +65,7 @@ def _shown(value: Any) -> str:
 
 
 def _outdated(run: Run, recorded: Recorded) -> list[Record]:
-    """The finished scans outside the plan that the new options outdate."""
+    """The finished scans outside the plan that the new options outdate, or make current again."""
     found, planned = [], {item.entry.stem for item in run.planned}
     for record in every_record(run.task.out, recorded.done) if run.differences else ():
         differences = run.differences and run.differences(record)
@@ -81,25 +81,25 @@ def _outdated(run: Run, recorded: Recorded) -> list[Record]:
                 "Leave those out to keep the cohort's own, choose another output, or make every "
                 "scan again with --overwrite.",
             )
-        if differences and record.stem not in planned:
-            found.append(record)
+        if bool(differences) != record.outdated and record.stem not in planned:
+            found.append(replace(record, outdated=bool(differences)))
     return found
 
 
 def _prepare(run: Run, comparison: Comparison, outdated: Sequence[Record]) -> None:
     """Write down what the run is about to do."""
     out, source, selection = run.task.out, locate(run.source), run.selection
-    departures = comparison.departures(selection.selects if selection.limits else None, run.missing)
+    departures = comparison.departures(selection, run.missing)
     replaced = comparison.superseded_sources
     mode = 0o777 if source.is_dir() else allowed_mode([source], out)
     try:
         start_derivative(out, source)
         for record in outdated:
-            replace(record, outdated=True).write(out)
+            record.write(out)
         comparison.write(departures, mode)
         try:
             stems = {item.entry.stem for item in run.planned if item.scan}
-            copy_participants(out, source, stems, whole=not selection.limits)
+            copy_participants(out, source, stems, not selection.limits, replaced)
         except InputError as error:  # No scan's result depends on it.
             code, file, cause, remedy, _ = error.findings[0]
             warn(code, file, cause, f"{remedy} Until then it is left out of the results.")

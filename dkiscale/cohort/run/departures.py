@@ -2,11 +2,12 @@
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 from dkiscale.base.errors import InputError
+from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.ledger import records
 from dkiscale.cohort.ledger.documents import encode
 from dkiscale.cohort.ledger.plans import Entry, read_plans
@@ -52,6 +53,7 @@ class Comparison:
         self.planned = {item.entry.stem: item for item in planned}
         self.others = set(sources) - {source}
         self._checksum = cache(_checksum)
+        self._by_size, self._named = cache(self._candidates), cache(self._holders)
 
     @cached_property
     def _earlier(self) -> dict[str, Entry]:
@@ -80,51 +82,53 @@ class Comparison:
                     "--overwrite.",
                 )
 
-    @cached_property
-    def _by_size(self) -> dict[int, list[tuple[Planned, str]]]:
-        found = defaultdict(list)
-        for item in self.planned.values():
-            for path, seen in images_among(item.inputs):
-                found[seen.size].append((item, path))
-        return found
-
     def _is_new(self, stem: str) -> bool:
         return stem not in self.recorded.done or stem in self.recorded.left
+
+    def _candidates(self, count: int, any_scan: bool) -> dict[int, list[tuple[str, str]]]:
+        """By size, the images that may succeed a scan of `count` series, and their scans."""
+        found = defaultdict(list)
+        for item in self.planned.values():
+            images = images_among(item.inputs)
+            # Identical scans that were in the source together are two scans.
+            if any_scan or len(images) != count or self._is_new(item.entry.stem):
+                for path, seen in images:
+                    found[seen.size].append((path, item.entry.name))
+        return found
+
+    def _holders(self, count: int, any_scan: bool, size: int, by_content: bool) -> dict[str, str]:
+        """The names of those scans, by an image's path or by its checksum."""
+        found = reversed(self._by_size(count, any_scan).get(size, []))
+        return {self._checksum(path) if by_content else path: name for path, name in found}
 
     def _successor(self, record: Record, left: bool) -> str:
         """The planned scan that holds this one's images now, if each of them has one."""
         images, found = images_among(record.inputs), []
+        kind = len(images), record.result_version == 1 and record.stem not in self._earlier
         for path, seen in images:
-            holders = (
-                item.entry.name
-                for item, other in self._by_size.get(seen.size, ())
-                # Identical scans that were in the source together are two scans.
-                if len(images_among(item.inputs)) != len(images)
-                or self._is_new(item.entry.stem)
-                or (record.result_version == 1 and record.stem not in self._earlier)
-                if other == path or (left and self._checksum(other) == seen.checksum)
-            )
-            found.append(next(holders, ""))
+            name = self._named(*kind, seen.size, False).get(path)
+            if not name and left and seen.checksum:
+                name = self._named(*kind, seen.size, True).get(seen.checksum)
+            found.append(name or "")
         return found[0] if found and all(found) else ""
 
-    def departures(
-        self, selects: Callable[[str], bool] | None, missing: str | None
-    ) -> dict[str, Departure]:
+    def departures(self, selection: Selection, missing: str | None) -> dict[str, Departure]:
         """By stem, those whose departure is to be written or changed.
 
-        `selects` says whether a run of part of the source would have found a stem. `missing` is
-        the user's word for the scans that have left.
+        `missing` is the user's word for the scans that have left.
         """
         stems = self.recorded.done - self.planned.keys()
-        if selects and len(self.recorded.done) > FEW_SCANS:
-            stems = set(filter(selects, stems))
+        labels = Selection(participant_label=selection.subjects, session_label=selection.sessions)
+        if labels.limits and len(self.recorded.done) > FEW_SCANS:
+            stems = set(filter(labels.selects, stems))
         changes = {}
         for record in every_record(self.out, stems):
             stem, was = record.stem, None
             if stem in self.recorded.left:
                 was = records.read_departure(self.out, stem)
             ours = self._origin(stem) in (self.source, *self.superseded_sources)
-            left = ours and (selects is None or selects(stem))
+            # What a filter has left out is not missing, so then the scan's files must tell.
+            left = ours and labels.selects(stem) and (not selection.query or _is_gone(record))
             if was and was.fate == records.REPLACED:
                 continue
             now = was or Departure(records.UNDECIDED)
@@ -132,7 +136,7 @@ class Comparison:
                 now = Departure(records.REPLACED, successor)
             elif not (left or was):
                 continue
-            elif missing and (now.fate == records.UNDECIDED or (selects and selects(stem))):
+            elif missing and (now.fate == records.UNDECIDED or (labels.limits and left)):
                 now = now._replace(fate=missing)
             if not was and stem in self._earlier:
                 now = now._replace(columns=self._earlier[stem].columns)

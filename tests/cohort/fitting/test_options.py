@@ -106,3 +106,32 @@ def test_fewer_maps_for_one_scan_outdate_no_other(bids, out):
     run(bids, out)
     plain(bids, out, "--maps=md", "--overwrite", "--participant-label", "02")
     assert len(pooled(out)) == 3
+
+
+def test_a_rerun_keeps_what_one_scan_has_beyond_the_cohorts_maps(bids, out):
+    run(bids, out)
+    plain(bids, out, "--maps=fa", "--overwrite", "--participant-label", "01")
+    cohorts.add_scan(bids, "sub-03", seed=9)
+    plain(bids, out)
+    assert [len(cohorts.maps_of(out, f"sub-0{n}")) for n in (1, 2, 3)] == [2, 4, 4]
+
+
+def test_outputs_accumulate_and_a_join_is_for_the_whole_cohort(bids, out):
+    run(bids, out, "--outputs=zarr")
+    plain(bids, out, "--outputs=nifti")
+    cohorts.add_scan(bids, "sub-04", 4)
+    plain(bids, out)
+    assert len(pooled(out)) == 4
+    said = plain(bids, out, "--join=run", "--participant-label", "01", expect=2).stderr
+    assert "--join is not set there, but run here" in said
+
+
+def test_an_options_file_moves_with_the_project(tmp_path, warm):
+    old, new = tmp_path / "old", tmp_path / "new"
+    cohorts.make_dataset(old / "bids", 2)
+    mask = files.save(old / "mask.nii", np.ones((4, 3, 3), np.uint8))
+    run(old / "bids", old / "out", "--mask", mask)
+    old.rename(new)
+    assert refitted(new / "bids", new / "out") == []
+    (new / "mask.nii").unlink()
+    assert "new place with --mask" in plain(new / "bids", new / "out", expect=2).stderr

@@ -109,3 +109,28 @@ def test_a_table_or_page_that_is_the_users_stays(bids, out, name, edited):
     run(bids, out)
     assert name in files.run("run", bids, out, "group", expect=2 * (name != "status.tsv")).stderr
     assert (out / name).read_bytes() == before
+
+
+def test_a_withdrawal_reaches_everything_after_a_move(tmp_path, warm):
+    old, new = tmp_path / "old", tmp_path / "new"
+    cohorts.make_dataset(old / "bids", 2)
+    (old / "bids/participants.tsv").write_text("participant_id\tname\n01\tFirst\n02\tSecond\n")
+    run(old / "bids", old / "out")
+    template = next(old.glob("bids/sub-01/dwi/*mask*"))
+    files.run("resample", old / "out", "--template", template, "--out", old / "moved")
+    old.rename(new)
+    shutil.rmtree(new / "bids/sub-02")
+    plain(new / "bids", new / "out", "--missing=retire")
+    assert pooled(new / "out") == pooled(new / "moved") == ["sub-01"]
+    assert "Second" not in (new / "out/participants.tsv").read_text()
+
+
+def test_a_filtered_run_finds_departures_and_a_refused_group_settles_none(bids, out, tmp_path):
+    run(bids, out)
+    shutil.rmtree(bids / "sub-03")
+    (tmp_path / "filter.json").write_text('{"dwi": {"subject": ["01", "03"]}}')
+    said = plain(bids, out, "--bids-filter-file", tmp_path / "filter.json").stderr
+    assert "1 finished scan: sub-03." in said
+    before = files.snapshot(out)
+    files.refusal("run", bids, out, "group", "--missing=retire", "--participant-label", "77")
+    assert files.snapshot(out) == before
