@@ -19,6 +19,7 @@ _LEAST_VOXELS, _LEAST_VOLUMES, _LEAST_DIRECTIONS = 12, 3, 20
 _LOSS, _DEVIATIONS = 0.15, 5
 # or if this much more of its tissue is zero than of the whole volume's.
 _MORE_ZEROS = 0.3
+_SOLID_SHARE = 0.8
 _SOUND_SHARE, _UNEVEN = 0.6, 1.25
 
 
@@ -142,7 +143,10 @@ def lost_edges(
         if plane.depth and not outer.any():
             continue
         values = np.where(np.isfinite(values), values, 0)
-        values = values[:, values[scheme.shells == 0].max(axis=0) > 2 * threshold]
+        bright = values[scheme.shells == 0].max(axis=0) > 2 * threshold
+        if (first := scheme.shells == 1).any():  # Every baseline may have been out of view.
+            bright |= np.percentile(values[first], 75, axis=0) > _SOLID_SHARE * whole[first].mean()
+        values = values[:, bright]
         lost = np.zeros(len(tissue), bool)
         if values.shape[1] >= _LEAST_VOXELS:
             suspects = empty & bool(plane.depth)  # The plane beside an empty one is mixed with it.

@@ -175,6 +175,8 @@ def examine(
 
     with one_thread(), np.errstate(all="ignore"):
         of_table = check_table(sample, numbers[used], source)
+    if any(finding.code == "series-shifted" for finding in findings):
+        settle(findings, reading.accept)  # It also scrambles the signal by direction.
     settle(of_table, reading.accept)  # First, since a wrong table also looks like unlike series.
     settle(findings, reading.accept)
     findings += of_table
