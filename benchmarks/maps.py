@@ -41,6 +41,14 @@ def commands(scan: Path, out: Path) -> None:
     figures = f"{first.seconds:.2f} s, {second.seconds:.2f} s"
     print_row("`--maps all` over the default command", figures, first[0] / second[0], at_most=2)
 
+    errors = fit_command(scan, out / "se", "--workers", "1", "--se")
+    run(errors)
+    first, second = race(errors, usual)
+    figures = f"{first.seconds:.2f} s, {second.seconds:.2f} s"
+    print_row("`--se` over the default command", figures, first[0] / second[0], at_most=1.4)
+    figures = f"{first.megabytes:.0f} MB, {second.megabytes:.0f} MB"
+    print_row("The same, in memory", figures, first[1] / second[1], at_most=1.1)
+
 
 def dipy_tract_integrity(parameters: Array) -> object:
     extra, axonal = diffusion_components(parameters, awf=axonal_water_fraction(parameters))
