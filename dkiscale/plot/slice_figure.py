@@ -51,7 +51,7 @@ def _ranges(limits: Mapping[str, Any] | None, maps: xr.Dataset) -> dict[str, Arr
     ranges = {}
     for word, given in (limits or {}).items():
         name = variable_for(word, maps)
-        if name not in maps and name not in {entry.variable for entry in MAPS.values()}:
+        if name not in maps and name not in {entry.variable for entry in MAPS.with_errors()}:
             check_choice("map for `limits` called", word, list(map(str, maps)))
         try:
             ends = np.asarray(given, float)

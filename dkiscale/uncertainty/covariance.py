@@ -257,7 +257,8 @@ def deviations(model: Model, fits: Fits, forms: Array, given: Array) -> Array:
     sizes = max(design.volumes, _BOUND_AXES), len(design.entry_moment)
     systems = new_system(UNKNOWNS), new_system(UNKNOWNS), new_system(_TERMS)
     last = map(new_tile, (_BOUND_AXES, UNKNOWNS, len(forms)))
-    work = _Work(tiles, new_frame(), new_frame(), *map(new_tile, sizes), *systems, *last)
+    spaces = [*map(new_tile, sizes), *systems, *last]
+    work = _Work(tiles, new_frame(), new_frame(), *spaces)
     out = np.empty((len(forms), fits.fitted.shape[1]))
     _error_tiles(model, Fits(*map(np.ascontiguousarray, fits)), forms, given, work, out)
     return out
