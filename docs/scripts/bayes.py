@@ -67,7 +67,8 @@ def _pair(values: tuple[float, float]) -> str:
 def _site_scans() -> dict[str, xr.Dataset]:
     mdt = real_brain("mdt-b1k-b2k")
     slices = {f"mdt-b1k-b2k, slice {k}": run.inner_slice(mdt, k) for k in (0, 1)}
-    return slices | {name: real_brain(name) for name in ("mrtrix-batman", "mrtrix-msmt")}
+    others = ("mrtrix-batman", "mrtrix-msmt", "dipy-small101d")
+    return slices | {name: real_brain(name) for name in others}
 
 
 def choosing() -> None:

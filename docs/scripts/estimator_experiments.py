@@ -89,9 +89,9 @@ def dark_share(estimator: str) -> float:
 def brain_of(scan: xr.Dataset) -> xr.Dataset:
     """The scan within its mask, or else where baselines pass 15% of their 99th percentile."""
     scan = scan.compute()
-    if scan.mask.all():
+    if "mask" not in scan.attrs["inputs"]:
         baseline = scan.dwi.isel(volume=scheme_of(scan).baselines).mean("volume")
-        scan = scan.assign(mask=baseline > 0.15 * np.percentile(baseline, 99))
+        scan = scan.assign(mask=baseline > 0.15 * np.nanpercentile(baseline, 99))
     return scan
 
 

@@ -47,7 +47,7 @@ def test_noise_free_signal_gives_the_tensors_under_a_learnt_prior():
     np.testing.assert_allclose(result.kurtosis_tensor.values.reshape(-1, 15), w, atol=1e-4)
 
 
-def test_two_sites_agree_on_a_slice_that_set_no_constant():
+def test_two_sites_agree_on_a_real_slice():
     sites = run.two_sites(run.inner_slice(estimation.real_brain("mdt-b1k-b2k"), 1))
     assert min(sites.gaps(run.ours("constrained"))["mk"]) > 0.12
     gaps = sites.gaps(BAYES)
