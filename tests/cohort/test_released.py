@@ -40,7 +40,7 @@ def test_a_rerun_fits_only_the_scan_that_was_wrong(home):
     before = times_of(out)
     plain(study, out)
     assert {name[:6] for name, time in times_of(out).items() if before[name] != time} == {"sub-03"}
-    plain(study, home / "fresh", "--maps=md,mk")
+    plain(study, home / "fresh", "--maps=md,mk", "--estimator=constrained")
     assert cohorts.maps_of(out, "sub-03") == cohorts.maps_of(home / "fresh", "sub-03")
     assert "3 done already" in plain(study, out).stderr
 
