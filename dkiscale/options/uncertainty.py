@@ -8,7 +8,7 @@ SNR = Option(
     "snr",
     number(above=True),
     "X",
-    "Also simulate the bias and spread of each map, at this ratio of white matter's baseline "
+    "Also simulate the bias and spread of each map, at this ratio of the baseline "
     "signal to the noise.",
 )
 

@@ -28,7 +28,7 @@ _FIXED = {
     **dict.fromkeys(["mk", "ak", "mkt", "msk", "kmin"], _KURTOSIS),
     **dict.fromkeys(["rk", "rtk", "grk", "npeaks"], Scale(0, 3)),
     **dict.fromkeys(["kmax", "tortuosity"], Scale(0, 5)),
-    "mk_se": Scale(0, 0.4),
+    "mk_se": Scale(0, 0.3),
     "outliers": Scale(0, 10, "samples"),
 }
 

@@ -10,7 +10,7 @@ import xarray as xr
 import dkiscale as dk
 from dkiscale.math.scheme import Scheme
 from dkiscale.options.estimators import ESTIMATOR, ESTIMATORS
-from dkiscale.pipeline.jobs.forecast import SHAPE, expected_errors, pure_tissues
+from dkiscale.pipeline.jobs.forecast import TISSUES, expected_errors, two_tissues
 from docs.scripts import error_experiments as trials
 from tests.support.files import REAL_SCANS, open_real
 
@@ -89,14 +89,15 @@ def denoising() -> None:
 
 def forecast(snr: float = 20, scans: int = 6) -> None:
     """Each difference is in units of the scatter between simulated scans."""
-    expected = expected_errors(Scheme(*TWO_SHELLS.values()), snr, ESTIMATOR.default)
+    scheme = Scheme(*TWO_SHELLS.values())
+    expected = expected_errors(scheme, snr, ESTIMATOR.default)
     found = defaultdict(list)
     for seed in range(1, 1 + scans):
-        brain = dk.simulate("brain", SHAPE, **TWO_SHELLS, snr=snr, seed=seed).compute()
-        maps = dk.derive_maps(dk.fit(brain)).compute()
-        for tissue, inside in pure_tissues(brain).items():
+        scan = two_tissues(scheme, snr, seed)
+        maps = dk.derive_maps(dk.fit(scan)).compute()
+        for tissue, inside in TISSUES.items():
             for name in expected[tissue]:
-                errors = (maps[name] - brain[name]).values[inside]
+                errors = (maps[name] - scan[name]).values[inside]
                 found[tissue, name, "bias"].append(errors.mean())
                 found[tissue, name, "sd"].append(errors.std())
     scores = [

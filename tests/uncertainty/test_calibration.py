@@ -11,7 +11,7 @@ TABLE = trials.PROTOCOLS["2 + 30 + 30"]
 
 @pytest.fixture(scope="module")
 def scene():
-    return trials.three_tissues(TABLE, 32)
+    return trials.three_tissues(TABLE, 40)
 
 
 @pytest.mark.parametrize(

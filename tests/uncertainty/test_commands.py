@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import dkiscale as dk
+from docs.scripts.estimator_experiments import shells
 from tests.support import model
 from tests.support.files import ROOT, load, refusal, run, save, write_scan
 
@@ -57,15 +58,19 @@ def test_a_cohort_gains_errors_and_remembers_them(scan, tmp_path):
     [
         (["--estimator", "ols"], "Fit with --estimator bayes"),
         (["--denoise", "mppca"], "denoised by mppca"),
-        (
-            ["--exclude", ",".join(str(n) for n in range(2, 62) if n % 5 in (0, 2, 4))],
-            "too few to measure the noise",
-        ),
     ],
 )
 def test_errors_that_would_mislead_are_refused(scan, tmp_path, options, words):
     assert words in refusal("fit", scan.dwi, "--se", "--out", tmp_path / "out", *options)
     assert not list(tmp_path.glob("out/*.nii.gz"))
+
+
+def test_a_short_protocol_has_too_few_samples_to_spare(tmp_path):
+    table = shells(2, 12, [1000, 2000]).values()
+    signal = model.rician(model.signal(*model.fibres(8), *table), 20).reshape(2, 2, 2, -1)
+    short = write_scan(tmp_path, signal, *table)
+    message = refusal("fit", short.dwi, "--se", "--out", tmp_path / "out")
+    assert "24 weighted volumes leave 3 to spare" in message and "need 26" in message
 
 
 def test_qsipreps_output_is_refused_unless_that_is_accepted(scan, tmp_path):

@@ -24,7 +24,7 @@ _QUIET = 0.7
 # The neighbours' mean is as noisy as that of so many pilots.
 _NEIGHBOURS = 4.0
 # Neighbours are chosen for being alike, so their mean of V(n) repeats some of a voxel's own noise.
-_ALIKE = 1.9
+_ALIKE = 1.75
 _TYPICAL_SNR = 30.0
 # The prior's mean follows the neighbours, so over a wide region only this share of it holds a fit.
 _POOLED = 0.06
