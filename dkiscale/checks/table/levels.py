@@ -93,8 +93,9 @@ def unweighted(tissue: Array, levels: Array, left: Array, scheme: Scheme) -> Arr
     for volume in np.flatnonzero(bright & ~scheme.baselines):
         shell = np.median(tissue[scheme.shells == scheme.shells[volume]], axis=0)
         found[volume] = _spread(tissue[volume], baseline) < 0.5 * _spread(shell, baseline)
-    # If the table's baselines are all weighted, the true ones outshine them.
-    brighter = levels > top + 2 * _SAME_LEVEL
+    # If most of the table's baselines are weighted, the true ones outshine them.
+    usual = np.percentile(levels[scheme.baselines], 75, method="higher")
+    brighter = ~scheme.baselines & (levels > usual + 2 * _SAME_LEVEL)
     return found | (brighter & (brighter.sum() > 2))
 
 
