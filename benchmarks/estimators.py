@@ -50,6 +50,9 @@ def commands(scan: Path, out: Path) -> None:
     print_row("Its first run, compiling (s)", "", cold.seconds, at_most=60)
     figures = f"{cold.megabytes:.0f} if compiling"
     print_row("Its peak memory (MB)", figures, warm.megabytes, at_most=600)
+    large = run(fit_command(standard_scan(720), out / "large", "--workers", "1"))
+    figures = f"{large.megabytes:.0f} MB"
+    print_row("Tenfold scan, memory", figures, large.megabytes / warm.megabytes, at_most=1.25)
     tensor = fit_command(scan, out / "dti", "--workers", "1", "--estimator", "dti")
     plain = list(dwi2tensor_command(scan, out / "plain"))
     del plain[plain.index("-dkt") : plain.index("-dkt") + 2]

@@ -39,8 +39,8 @@ def median_error(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
 def real_scan(name: str) -> xr.Dataset:
     folder = SHARED / "data" / "scans" / name
     if (folder / "mask.nii.gz").exists():
-        return dk.open_dwi(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz").compute()
-    scan = dk.open_dwi(folder / "dwi.nii.gz")[["dwi"]].compute()
+        return dk.open_dwi(folder / "dwi.nii.gz", mask=folder / "mask.nii.gz", gain="off").compute()
+    scan = dk.open_dwi(folder / "dwi.nii.gz", gain="off")[["dwi"]].compute()
     baseline = scan.dwi.where(scan.bval <= 100).mean("volume")
     return scan.assign(mask=baseline > 0.15 * float(baseline.quantile(0.99)))
 

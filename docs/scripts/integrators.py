@@ -46,7 +46,9 @@ def dense_rule(d: Array, w: Array, rings: int = 100) -> tuple[Array, Array]:
 
 def fitted(estimator: str) -> xr.Dataset:
     """In float64, since float32 maps could not show an error under 1e-8."""
-    fit = dk.fit(dk.open_dwi(SCAN / "dwi.nii.gz", mask=SCAN / "mask.nii.gz"), estimator).compute()
+    fit = dk.fit(
+        dk.open_dwi(SCAN / "dwi.nii.gz", mask=SCAN / "mask.nii.gz", gain="off"), estimator
+    ).compute()
     return fit.assign({name: fit[name].astype(float) for name in fit if "tensor" in str(name)})
 
 

@@ -11,7 +11,8 @@ LINEAR = ["ols", "wls", "wls-measured", "iwls"]
 
 
 def fit(signal, estimator, bvals=model.BVALS, bvecs=model.BVECS):
-    return dk.fit(dk.create_dataset(signal, bvals, bvecs), estimator).compute().squeeze(["j", "k"])
+    scan = dk.create_dataset(signal, bvals, bvecs, gain="off")
+    return dk.fit(scan, estimator).compute().squeeze(["j", "k"])
 
 
 def numpy_fit(signal, estimator):

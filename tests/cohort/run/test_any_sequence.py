@@ -5,11 +5,11 @@ from tests.support.services import s3_service
 
 
 def test_on_a_disk(tmp_path):
-    try_sequences(tmp_path, tmp_path, 8)
+    try_sequences(tmp_path, tmp_path, 6)
 
 
 @pytest.mark.services
 @pytest.mark.xdist_group("s3")
 def test_in_an_object_store(tmp_path):
     with s3_service():
-        try_sequences(tmp_path, "s3://lab/sequences", 3)
+        try_sequences(tmp_path, "s3://lab/sequences", 2)

@@ -25,7 +25,7 @@ def test_a_renamed_scan_counts_once_and_a_twin_counts_too(bids, out):
 
 def test_series_count_either_joined_or_apart(bids, out):
     for number in (1, 2):
-        cohorts.add_scan(bids, f"sub-04_run-{number}", number + 3)
+        cohorts.add_scan(bids, f"sub-04_run-{number}", 4)
     masks = sorted(bids.glob("sub-04/dwi/*mask*"))
     masks[0].rename(bids / "sub-04/dwi/sub-04_desc-brain_mask.nii.gz")
     masks[1].unlink()

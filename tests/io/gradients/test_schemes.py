@@ -41,13 +41,19 @@ def test_jittered_shells_are_two_and_are_kept_whole_by_max_b(tmp_path):
     assert_true_tensors(scan)
 
 
-@pytest.mark.parametrize("count", [3, 6, 12])
-def test_few_directions_are_refused_though_repeated_and_reversed(tmp_path, count):
+@pytest.mark.parametrize(
+    ("estimator", "count", "needed"), [("bayes", 3, 6), ("wls", 6, 15), ("constrained", 12, 15)]
+)
+def test_few_directions_are_refused_though_repeated_and_reversed(
+    tmp_path, estimator, count, needed
+):
     bvals, bvecs = shells([500, 1000, 1500, 2000] * 2, count)
     bvecs[2 + 4 * count :] *= -1
     paths = inputs.write_clean(tmp_path, bvals, bvecs)
-    message = files.refusal("fit", paths.dwi, "--out", tmp_path / "out")
-    inputs.assert_says(message, paths.bval, f"{count} distinct directions", "15", "mean-signal")
+    message = files.refusal("fit", paths.dwi, "--estimator", estimator, "--out", tmp_path / "out")
+    inputs.assert_says(
+        message, paths.bval, f"{count} distinct directions", f" {needed}", "mean-signal"
+    )
 
 
 def test_trace_images_give_only_direction_averaged_maps(tmp_path):
