@@ -44,7 +44,7 @@ SWEEPS = {
 def mean_errors(options: dict[str, Any]) -> list[list[float]]:
     """For each method, from the fitted tensors and from the true ones."""
     truth = dk.simulate("voxels", 2000, **{"angle": 60, "snr": 30, **options}).compute()
-    sources = dk.fit(truth).compute(), truth
+    sources = dk.fit(truth, "constrained").compute(), truth
     return [
         [angular_errors(dk.find_peaks(tensors, method), truth).mean() for tensors in sources]
         for method in COLOURS
@@ -75,7 +75,7 @@ def draw_crossings(scratch: Path) -> None:
     for angle, panels in zip((90, 60), figure.subplots(2, 3), strict=True):
         for snr in (30, None):
             phantom = dk.simulate("crossing", angle=angle, snr=snr).compute()
-            tensors, cells = dk.fit(phantom).compute(), []
+            tensors, cells = dk.fit(phantom, "constrained").compute(), []
             for method, panel in zip(NAMES, panels, strict=True):
                 passed = []
                 for bundle, colour in enumerate(COLOURS.values()):
