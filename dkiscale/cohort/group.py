@@ -126,7 +126,7 @@ def _index_row(state: State) -> dict[str, Any]:
 
 def _labelled(states: list[State], selection: Selection, out: Location) -> list[State]:
     """A filter file is not applied: it may speak of entities that outputs' names have dropped."""
-    labels = Selection(participant_label=selection.subjects, session_label=selection.sessions)
+    labels = selection.labels_alone()
     if not labels.limits:
         return states
     chosen = [s for s in states if labels.takes(labels.entities(s.entry.name, s.entry.stem))]

@@ -21,7 +21,7 @@ from dkiscale.cohort.derivative import check_derivative
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.ledger.plans import Entry
 from dkiscale.cohort.ledger.records import KEPT, Input, Record, Recorded, fingerprint
-from dkiscale.cohort.ledger.remembered import every_record, read_remembered
+from dkiscale.cohort.ledger.remembered import first_record, read_remembered
 from dkiscale.cohort.ledger.status import State, is_cohort
 from dkiscale.cohort.run.cohort import Run, run_scans
 from dkiscale.cohort.run.departures import Planned
@@ -138,7 +138,7 @@ def _check_folder(out: Location, source: Location, label: str) -> None:
     check_derivative(out)
     if (out / STORE_NAME).exists():
         raise InputError("foreign-output", out, "holds one scan's maps.", _OWN_FOLDER)
-    first = next(every_record(out, set(sorted(Recorded(out).done)[:1])), None)
+    first = first_record(out, Recorded(out).done)
     if out == source or (first and "template" not in first.inputs):
         raise InputError("foreign-output", out, "holds fitted scans.", _OWN_FOLDER)
     if first and (space := names.entities_of(first.stem).get("space")) != label:

@@ -137,6 +137,10 @@ class Selection:
         parts = (sorted(self.subjects), sorted(self.sessions), self.query)
         return list(parts) if any(parts) else []
 
+    def labels_alone(self) -> "Selection":
+        """The participants and sessions, without the filter, the join and the shard."""
+        return Selection(participant_label=self.subjects, session_label=self.sessions)
+
     def takes_subject(self, label: str) -> bool:
         wanted = self.query.get("sub", "*")
         listed = not self.subjects or label in self.subjects

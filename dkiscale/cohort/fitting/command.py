@@ -14,7 +14,11 @@ from dkiscale.cohort.fitting.options import Differences, merged, refuse_partial_
 from dkiscale.cohort.fitting.planning import fit_task, plan_cohort
 from dkiscale.cohort.fitting.shared_files import found_again, with_shared_files
 from dkiscale.cohort.ledger.records import Recorded
-from dkiscale.cohort.ledger.remembered import Remembered, every_record, read_remembered
+from dkiscale.cohort.ledger.remembered import (
+    Remembered,
+    first_record,
+    read_remembered,
+)
 from dkiscale.cohort.ledger.status import COLUMNS, State
 from dkiscale.cohort.ledger.summary import warn_of_differences
 from dkiscale.cohort.run.cohort import Run, run_scans
@@ -30,8 +34,9 @@ _EARLIER_DEFAULT = "constrained"
 
 
 def _masked_elsewhere(out: Location, stems: set[str]) -> int:
-    """A look at one finished scan, for a selection in which no scan has a mask."""
-    return sum("mask" in record.inputs for record in every_record(out, set(sorted(stems)[:1])))
+    """For a selection in which no scan has a mask."""
+    record = first_record(out, stems)
+    return int(record is not None and "mask" in record.inputs)
 
 
 def fit_cohort(

@@ -42,6 +42,11 @@ def every_record(out: Location, stems: set[str]) -> Iterator[Record]:
     return filter(None, each(lambda stem: read_record(out, stem), sorted(stems), out))
 
 
+def first_record(out: Location, stems: set[str]) -> Record | None:
+    """For a look at one finished scan, where any stands for the rest."""
+    return read_record(out, min(stems)) if stems else None
+
+
 def _joined(record: Record, sources: list[str]) -> set[str]:
     """The entities that a BIDS scan's images have, and its outputs lack."""
     inside = tuple(f"{source}/sub-" for source in sources)

@@ -118,7 +118,7 @@ class Comparison:
         `missing` is the user's word for the scans that have left.
         """
         stems = self.recorded.done - self.planned.keys()
-        labels = Selection(participant_label=selection.subjects, session_label=selection.sessions)
+        labels = selection.labels_alone()
         if labels.limits and len(self.recorded.done) > FEW_SCANS:
             stems = set(filter(labels.selects, stems))
         changes = {}
