@@ -5,7 +5,7 @@ import pytest
 from docs.scripts.catalogue import PAGE, render
 from tests.support.files import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def test_the_catalogue_page_is_current():

@@ -1,4 +1,7 @@
-"""Runs the examples of each page of the manual, in order, among the files that they name."""
+"""Runs the examples of each page of the manual, in order, among the files that they name.
+
+What a page takes to have been done already stands in a block inside an HTML comment.
+"""
 
 import re
 import shlex
@@ -16,7 +19,7 @@ from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.pipeline.jobs.simulate import write_scan
 from tests.support.files import ROOT, run
 
-pytestmark = pytest.mark.xdist_group("examples")
+pytestmark = [pytest.mark.examples, pytest.mark.xdist_group("examples")]
 
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```|^    (dkiscale [^\n]*)", re.MULTILINE | re.DOTALL)
 # These need a queue or a bucket, and tests/clusters runs their like on real ones.
@@ -28,15 +31,6 @@ Transform: AffineTransform_double_3_3
 Parameters: 1 0 0 0 1 0 0 0 1 0 0 0
 FixedParameters: 0 0 0
 """
-FIT = "fit dwi.nii.gz --mask mask.nii.gz --out "
-COHORT = "run study out participant"
-# What a page takes to have been done already.
-EARLIER = {
-    "fibres.md": [FIT + "out"],
-    "tensors.md": [FIT + "out", "export out --to mrtrix --out ."],
-    "regions.md": [FIT + "maps", COHORT],
-    "templates.md": [COHORT],
-}
 
 
 def examples(page):
@@ -107,14 +101,12 @@ def declarations_restored(monkeypatch):
             del registry[name]
 
 
-PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if any(examples(p))]
+PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))) if any(examples(p))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_examples_run(page, inputs, tmp_path, monkeypatch, declarations_restored):
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "work"))
-    for command in EARLIER.get(page.name, ()):
-        run(*command.split())
     scan = dk.open_dwi("dwi.nii.gz", mask="mask.nii.gz")
     tensors = dk.fit(scan)
     names = {"__name__": "example", "dk": dk, "scan": scan, "tensors": tensors}

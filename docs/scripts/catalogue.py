@@ -1,10 +1,10 @@
-"""Writes docs/catalogue.md from the declarations in the code."""
+"""Writes docs/reference/catalogue.md from the declarations in the code."""
 
 from pathlib import Path
 
 from dkiscale.pipeline.jobs.catalogue import catalogue
 
-PAGE = Path(__file__).resolve().parents[1] / "catalogue.md"
+PAGE = Path(__file__).resolve().parents[1] / "reference/catalogue.md"
 
 
 def render() -> str:

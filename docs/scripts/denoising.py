@@ -1,4 +1,4 @@
-"""Remake the tables and the figure of docs/denoising.md: python -m docs.scripts.denoising."""
+"""Remake the tables and figure of docs/methods/denoising.md: python -m docs.scripts.denoising"""
 
 import re
 import time
@@ -135,7 +135,7 @@ def place_table(page: str, name: str, rows: list[list[str]]) -> str:
 
 def main() -> None:
     warnings.simplefilter("ignore", InputWarning)
-    real, path = real_scan("mdt-b1k-b2k"), DOCS / "denoising.md"
+    real, path = real_scan("mdt-b1k-b2k"), DOCS / "methods/denoising.md"
     draw_residuals(real)
     tables = {"accuracy": accuracy_table(real), "subsets": liu_table()}
     page = path.read_text(encoding="utf-8")

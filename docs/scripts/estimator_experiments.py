@@ -1,4 +1,4 @@
-"""The experiments behind docs/estimator-accuracy.md. The tests run the same ones."""
+"""The experiments behind docs/methods/estimator-accuracy.md. The tests run the same ones."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Print the tables of docs/estimator-accuracy.md and draw its figures.
+"""Print the tables of docs/methods/estimator-accuracy.md and draw its figures.
 
 python -m docs.scripts.estimators
 """

@@ -1,4 +1,4 @@
-"""Draw the figures of docs/fibres.md, and print its table: python -m docs.scripts.fibres"""
+"""Draw the figures of docs/methods/fibres.md, and print its table: python -m docs.scripts.fibres"""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Print the table of docs/gain.md: python -m docs.scripts.gain [SCANS]
+"""Print the table of docs/methods/gain.md: python -m docs.scripts.gain [SCANS]
 
 Faults are planted in the real scans and in the sound simulated ones. MK is from `wls`.
 """

@@ -1,4 +1,4 @@
-"""Redraw the figures and rewrite the table of docs/maps.md: Liu 2011's Fig. 2 and Table II."""
+"""Remake the figures and table of docs/methods/maps.md: Liu 2011's Fig. 2 and Table II."""
 
 import os
 import re
@@ -120,7 +120,7 @@ def draw_maps(path: Path) -> None:
 def main() -> None:
     draw_convergence(DOCS / "figures" / "convergence.png")
     draw_maps(DOCS / "figures" / "integrators.png")
-    page = DOCS / "maps.md"
+    page = DOCS / "methods/maps.md"
     tables = "\n\n".join(map(table, ("constrained", "wls")))
     between = r"(?s)(<!-- tables -->\n).*?(<!-- end -->)"
     page.write_text(re.sub(between, rf"\g<1>{tables}\n\g<2>", page.read_text()))

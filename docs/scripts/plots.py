@@ -1,4 +1,4 @@
-"""Draw the figures of docs/plots.md. Run: python -m docs.scripts.plots"""
+"""Draw the figures of docs/how-to/draw-figures.md. Run: python -m docs.scripts.plots"""
 
 import io
 from pathlib import Path

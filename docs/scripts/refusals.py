@@ -1,4 +1,4 @@
-"""Print the tables of refusals in docs/checks.md: python -m docs.scripts.refusals"""
+"""Print the tables of refusals in docs/methods/checks.md: python -m docs.scripts.refusals"""
 
 import tempfile
 from collections.abc import Callable, Iterable

@@ -1,4 +1,4 @@
-"""Print the tables of docs/standard-errors.md: python -m docs.scripts.standard_errors"""
+"""Print the tables of docs/methods/standard-errors.md: python -m docs.scripts.standard_errors"""
 
 import warnings
 from collections import defaultdict

@@ -172,7 +172,7 @@ def test_an_unknown_code_is_refused(tmp_path):
 
 
 def test_the_manual_explains_every_code():
-    page = (files.ROOT / "docs" / "checks.md").read_text()
+    page = (files.ROOT / "docs/methods/checks.md").read_text()
     assert [code for code in CHECKS if f"`{code}`" not in page] == []
 
 

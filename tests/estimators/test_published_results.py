@@ -1,4 +1,4 @@
-"""The experiments of docs/estimator-accuracy.md, against the figures that they should give."""
+"""The experiments of docs/methods/estimator-accuracy.md, against the figures they should give."""
 
 import numpy as np
 import pytest
