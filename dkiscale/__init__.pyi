@@ -2,6 +2,8 @@ from . import plot as plot
 from .analysis.resample.verb import resample as resample
 from .analysis.roi.verb import roi_table as roi_table
 from .base.errors import InputError as InputError
+from .base.errors import InputWarning as InputWarning
+from .base.errors import WorkError as WorkError
 from .base.flags import FitFlag as FitFlag
 from .cohort.fitting.command import run_cohort as run_cohort
 from .cohort.open import open_cohort as open_cohort

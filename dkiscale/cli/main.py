@@ -12,6 +12,7 @@ import click
 from dkiscale.base.errors import InputError, InputWarning, WorkError
 from dkiscale.base.version import VERSION
 from dkiscale.cli import commands
+from dkiscale.cli.options import with_storage_option
 
 
 class Refused(click.ClickException):
@@ -59,7 +60,7 @@ def cli(context: click.Context) -> None:
 
 
 for _module in pkgutil.iter_modules(commands.__path__, f"{commands.__name__}."):
-    cli.add_command(importlib.import_module(_module.name).command)
+    cli.add_command(with_storage_option(importlib.import_module(_module.name).command))
 
 
 def main() -> None:

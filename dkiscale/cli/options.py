@@ -121,6 +121,23 @@ def scan_options(command: Any, required: bool = True) -> Any:
     return click.argument("dwi", nargs=-1, required=required)(decorated)
 
 
+def with_storage_option(command: click.Command) -> click.Command:
+    """Add `--storage-options` to a command that takes any argument."""
+    if not (command.params and (run := command.callback)):
+        return command
+
+    def reaching(storage_options: str | None, **values: Any) -> None:
+        from dkiscale.io.files.storage import using_storage
+
+        with using_storage(storage_options):
+            run(**values)
+
+    description = "How to reach URLs: YAML or JSON with fsspec's options for each prefix."
+    command.params.append(click.Option(["--storage-options"], metavar="FILE", help=description))
+    command.callback = reaching
+    return command
+
+
 def out_option(metavar: str, description: str) -> Decorator:
     return click.option(
         "--out", required=True, type=click.Path(), metavar=metavar, help=description

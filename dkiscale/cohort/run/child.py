@@ -29,6 +29,7 @@ from dkiscale.base import progress
 from dkiscale.base.errors import Finding, FindingError, InputError, InputWarning
 from dkiscale.base.version import VERSION
 from dkiscale.cohort.run.job import DISK_FULL, Bench, Job, Limits, Outcome
+from dkiscale.io.files.credentials import following
 from dkiscale.io.files.location import Memo
 from dkiscale.io.files.scratch import scratch_folder
 
@@ -105,6 +106,7 @@ def _do(job: Job, limits: Limits, supervisor: _Supervisor) -> Outcome:
     scheduler = "synchronous" if limits.threads == 1 else "threads"
     try:
         with (
+            following(limits.storage),
             _scratch(limits.scratch) as folder,
             dask.config.set(scheduler=scheduler, num_workers=limits.threads),
             warnings.catch_warnings(action="always", category=UserWarning),

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from dkiscale.base.errors import Finding
 from dkiscale.base.version import VERSION
 from dkiscale.cohort.ledger.records import Input
+from dkiscale.io.files.credentials import Rules
 from dkiscale.io.files.location import Memo
 
 DISK_FULL = "disk-full"
@@ -53,6 +54,7 @@ class Limits(NamedTuple):
     timeout: float  # seconds without progress
     threads: int = 1
     version: str = VERSION
+    storage: Rules = ()
 
 
 class Outcome(NamedTuple):

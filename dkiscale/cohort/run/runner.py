@@ -16,6 +16,7 @@ from dkiscale.clusters.resources import Allocation, allocate
 from dkiscale.cohort.run.job import Job, Limits, Outcome
 from dkiscale.cohort.run.process import Children, release_children, supervise
 from dkiscale.dataset.window import windowed
+from dkiscale.io.files.credentials import rules_in_force
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate
 from dkiscale.io.files.scratch import make_scratch
@@ -133,7 +134,7 @@ def workers_for(
     They run on `client` if there is one. Workers must be able to `read` and `write` those places.
     """
     scratch = allocation.scratch and str(locate(allocation.scratch))
-    limits = Limits(scratch, allocation.chunk_bytes, timeout)
+    limits = Limits(scratch, allocation.chunk_bytes, timeout, storage=rules_in_force())
     with contextlib.ExitStack() as stack:
         if client is None and allocation.cluster == "local":
             make_scratch(scratch).rmdir()

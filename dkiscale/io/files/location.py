@@ -1,5 +1,6 @@
 """One way to reach a file or folder, wherever it is."""
 
+import contextvars
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -140,5 +141,6 @@ def each(
     if where.local is not None:
         yield from map(function, items)
         return
+    context = contextvars.copy_context()  # It holds the storage options that are in force.
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        yield from pool.map(function, items)
+        yield from pool.map(lambda item: context.copy().run(function, item), items)

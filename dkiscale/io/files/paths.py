@@ -2,18 +2,20 @@
 
 import os
 import re
-from pathlib import PurePath
+from pathlib import Path, PurePath
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
+from dkiscale.io.files.credentials import rules_in_force
 from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location, Memo
 from dkiscale.io.files.remote import InObjectStore
 
 # pathlib turns s3://bucket into s3:/bucket, which must not become a local folder named "s3:".
-_URL = re.compile(r"([a-z][a-z0-9+]+)://|(s3a?|gc?s|az|abfs|https?|memory):/", re.IGNORECASE)
+_URL = re.compile(r"([a-z][a-z0-9+]+)://|(s3a?|gc?s|az|abfss?|https?|memory):/", re.IGNORECASE)
 # A user and password, or a signed query. Azure's container@account is neither.
 _SECRET = re.compile(r"^[^/]*:.*@|\?.*=", re.DOTALL)
+_AZURE = ("abfs", "abfss", "az")
 
 
 def is_url(where: PathLike | Location) -> bool:
@@ -31,20 +33,25 @@ def as_given(where: PathLike | Location) -> Location:
     protocol, rest = (url[1] or url[2]).lower(), text[url.end() :]
     if protocol == "file":
         return as_given(rest)
-    if _SECRET.search(rest) or (protocol != "abfs" and "@" in rest.partition("/")[0]):
+    if _SECRET.search(rest) or (protocol not in _AZURE and "@" in rest.partition("/")[0]):
         raise InputError(
             "secret-in-url",
             f"{protocol}://...",
             "the URL holds a user, password or signature, which would be copied into logs.",
             "Give the plain URL, and put credentials in the environment, as in AWS_ACCESS_KEY_ID "
-            "and AWS_SECRET_ACCESS_KEY.",
+            "and AWS_SECRET_ACCESS_KEY, or in --storage-options.",
         )
-    return InObjectStore({"s3a": "s3"}.get(protocol, protocol), "") / rest
+    return InObjectStore({"s3a": "s3"}.get(protocol, protocol), "", rules_in_force()) / rest
 
 
 def locate(where: PathLike | Location) -> Location:
     """`as_given`, but such that a process with another working folder finds it."""
     return as_given(where).absolute()
+
+
+def shown(place: Location) -> Path | str:
+    """As a caller in Python gets it back: a path, or a URL."""
+    return place.local or str(place)
 
 
 def on_disk(where: PathLike | Location) -> OnDisk:

@@ -1,7 +1,7 @@
 """Locations in object stores, through fsspec.
 
-Each process finds its own credentials in its environment. None is ever an argument here, so none
-can be pickled into a graph.
+A location carries the rules by which each process finds its own credentials, never the credentials
+themselves, so none can be pickled into a graph.
 """
 
 import contextlib
@@ -15,6 +15,7 @@ from typing import IO, Any, Self
 from dkiscale.base.errors import InputError, WorkError
 from dkiscale.base.extras import require_extra
 from dkiscale.base.progress import advance
+from dkiscale.io.files.credentials import Rule, Rules, rule_for
 from dkiscale.io.files.location import Location, Memo, Status
 
 # botocore waits about twice as long after each: some four minutes in all, or at first contact 3 s.
@@ -31,15 +32,16 @@ class ServiceError(WorkError, OSError):
 
 
 @functools.lru_cache(maxsize=8)
-def _connect(protocol: str, attempts: int, *_identity: object) -> Any:
+def _connect(protocol: str, rule: Rule, attempts: int, *_identity: object) -> Any:
     import fsspec
 
-    options: dict[str, Any] = {"use_listings_cache": False, "skip_instance_cache": True}
+    options = {**rule.options(), "use_listings_cache": False, "skip_instance_cache": True}
     if protocol == "s3":
         require_extra("s3fs", "s3", "Using s3:// URLs")
         # The other modes share a few retries among all requests, which use them up in a second.
         retries = {"mode": "legacy", "total_max_attempts": attempts}
-        options["config_kwargs"] = {"retries": retries, "connect_timeout": 30}
+        usual = {"retries": retries, "connect_timeout": 30}
+        options["config_kwargs"] = usual | options.get("config_kwargs", {})
         # Otherwise s3fs holds ten parts of 50 MB in memory for each large file.
         options["max_concurrency"] = 1
     try:
@@ -80,13 +82,14 @@ class InObjectStore(Location):
 
     protocol: str
     path: str  # the bucket, then the key
+    rules: Rules = field(default=(), compare=False, repr=False)
     memo: Memo | None = field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
         return f"{self.protocol}://{self.path}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return InObjectStore, (self.protocol, self.path)
+        return InObjectStore, (self.protocol, self.path, self.rules)
 
     def __truediv__(self, key: str) -> Self:
         parts = [part for part in f"{self.path}/{key}".split("/") if part not in ("", ".")]
@@ -112,7 +115,8 @@ class InObjectStore(Location):
     def _system(self, attempts: int = _ATTEMPTS) -> Iterator[Any]:
         """The file system. Within the block, its failures name this place."""
         settings = (item for item in os.environ.items() if item[0].startswith("AWS_"))
-        system = _connect(self.protocol, attempts, os.getpid(), *settings)
+        rule = rule_for(str(self), self.rules)
+        system = _connect(self.protocol, rule, attempts, os.getpid(), *settings)
         try:
             yield system
         except FileNotFoundError as error:

@@ -18,7 +18,8 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
 from dkiscale.base.words import format_size
 from dkiscale.io.files.disk import OnDisk
-from dkiscale.io.files.paths import on_disk
+from dkiscale.io.files.location import Location, Memo
+from dkiscale.io.files.paths import on_disk, readable_file
 
 SCRATCH_PREFIX = ".dkiscale-partial"
 
@@ -78,6 +79,16 @@ def scratch_folder(parent: PathLike | None) -> Iterator[Path]:
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def local_copy(file: Location) -> Iterator[Path]:
+    """A file of the same name on this machine's disk, for a library that can read nothing else."""
+    if path := readable_file(file).local:
+        yield path
+        return
+    with scratch_folder(None) as folder, file.remembering(Memo(folder)).open() as copy:
+        yield Path(copy.name)
 
 
 _kept_until_exit: list["TemporaryFolder"] = []
