@@ -19,6 +19,7 @@ from dkiscale.io.files.location import Location, Status
 from dkiscale.options.cohort import cohort_options
 
 DONE, FAILED, LEFT = ".json", ".failed.json", ".left.json"
+RUNNING = ".running"
 # What became of a finished scan that is no longer in the source. The user chooses the middle two.
 UNDECIDED, KEPT, RETIRED, REPLACED = "undecided", "keep", "retire", "replaced"
 
@@ -60,6 +61,11 @@ class Record:
     outdated: bool = False  # whether the cohort's options have changed since
     seconds: float = 0
     version: str = VERSION
+    job: str = ""  # in a queue
+    node: str = ""
+    started: str = ""  # in UTC
+    cores: int = 1
+    peak_memory: int = 0  # in bytes, of the scan's own process
 
     def encoded(self) -> bytes:
         return encode(vars(self))
@@ -93,6 +99,10 @@ class Departure(NamedTuple):
 
 def record_file(out: Location, stem: str, ending: str = DONE) -> Location:
     return out / f"{RECORDS}/{stem}{ending}"
+
+
+def running_file(out: Location, stem: str) -> Location:
+    return record_file(out, f".{stem}", RUNNING)
 
 
 def journal_of(out: Location, stem: str) -> Journal:
@@ -148,9 +158,11 @@ class Recorded:
     """The stems that have each kind of file in OUT/records, from one listing."""
 
     def __init__(self, out: Location) -> None:
+        found = (out / RECORDS).children()
+        self.running = {name[1:].removesuffix(RUNNING) for name in found if name.endswith(RUNNING)}
         self.listing = {
             name: status
-            for name, status in (out / RECORDS).children().items()
+            for name, status in found.items()
             # The cohort's tables and page have their journals here too.
             if name[0] != "." or (name.startswith(".sub-") and name.endswith(JOURNAL_ENDING))
         }

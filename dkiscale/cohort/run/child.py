@@ -12,7 +12,6 @@ import os
 import pickle
 import queue
 import signal
-import socket
 import sys
 import threading
 import time
@@ -28,6 +27,7 @@ from dask.callbacks import Callback
 from dkiscale.base import progress
 from dkiscale.base.errors import Finding, FindingError, InputError, InputWarning
 from dkiscale.base.version import VERSION
+from dkiscale.cohort.ledger.usage import forget_peak_memory, this_place, utc_now
 from dkiscale.cohort.run.job import DISK_FULL, Bench, Job, Limits, Outcome
 from dkiscale.io.files.credentials import following
 from dkiscale.io.files.location import Memo
@@ -58,7 +58,7 @@ class _Supervisor:
             self.send(None)
 
     def say(self, text: str) -> None:
-        self.log.append(f"{time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())} {text}\n")
+        self.log.append(f"{utc_now()} {text}\n")
         self.send(self.log[-1])
 
 
@@ -92,7 +92,8 @@ def _scratch(parent: str | None) -> Iterator[Path]:
 
 def _do(job: Job, limits: Limits, supervisor: _Supervisor) -> Outcome:
     supervisor.log.clear()
-    supervisor.say(f"dkiscale {VERSION} on {socket.gethostname()}, scan {job.name}")
+    forget_peak_memory()
+    supervisor.say(f"dkiscale {VERSION} on {this_place()}, scan {job.name}")
     if limits.version != VERSION:
         cause = f"A worker has another version of dkiscale: {VERSION}, not {limits.version}."
         return Outcome.failed("other-version", cause, "Install the same one everywhere.")

@@ -10,7 +10,7 @@ from dkiscale.base.errors import Finding
 from dkiscale.base.version import VERSION
 from dkiscale.cohort.ledger.records import Input
 from dkiscale.io.files.credentials import Rules
-from dkiscale.io.files.location import Memo
+from dkiscale.io.files.location import Location, Memo
 
 DISK_FULL = "disk-full"
 
@@ -33,6 +33,10 @@ class Task(ABC):
     @abstractmethod
     def run(self, job: "Job", bench: Bench) -> Any:
         """Do one scan. The result, which should be small, goes back to the caller."""
+
+    def marker(self, job: "Job") -> Location | None:
+        """The file that shows others that this scan is running, if there is to be one."""
+        return None
 
 
 @dataclass(frozen=True)

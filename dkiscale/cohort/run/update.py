@@ -1,7 +1,6 @@
 """Bringing one scan's outputs up to date. This runs in a worker's child process."""
 
 import contextlib
-import time
 from abc import abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from dkiscale.cohort import names
 from dkiscale.cohort.discover.protocols import describe_protocol
 from dkiscale.cohort.ledger import records
 from dkiscale.cohort.ledger.records import Input, Record
+from dkiscale.cohort.ledger.usage import Meter
 from dkiscale.cohort.run.job import Bench, Job, Task
 from dkiscale.cohort.sidecars import sidecar, source_uris
 from dkiscale.dataset.provenance import findings_of
@@ -98,6 +98,9 @@ class StoredTask(Task):
             findings=findings_of(stored.attrs),
             summary=quality_measures(stored),
         )
+
+    def marker(self, job: Job) -> Location:
+        return records.running_file(self.out, job.stem)
 
     def run(self, job: Job, bench: Bench) -> int:
         """Returns the bytes written."""
@@ -212,7 +215,7 @@ class _Update:
 
     def _update(self, saving: Saving, overwrite: bool) -> list[str]:
         """Returns the names of the files to publish."""
-        task, job, before, started = self.task, self.job, self.record, time.monotonic()
+        task, job, before, meter = self.task, self.job, self.record, Meter()
         valid = None if overwrite or before is None else self._still_valid(before)
         kinds, options = (
             sorted({*task.kinds, *(before.kinds if before else ())}),
@@ -240,8 +243,9 @@ class _Update:
                 old = {name: seen.checksum for name, seen in valid.files.items()}
                 return [name for name in made if saving.staged(name).checksum != old.get(name)]
         stored, record = task.make(job, self.bench, saving)
-        self.record = replace(record, kinds=kinds, seconds=round(time.monotonic() - started, 2))
+        self.record = replace(record, kinds=kinds)
         made = self._stage(saving, stored, kinds)
+        self.record = replace(self.record, **meter.read())
         if valid and complete and self._is_as_before(saving, stored, made, valid):
             self.record = valid
             return []
