@@ -6,9 +6,13 @@ from hypothesis import settings
 from dkiscale.cohort.run import runner
 from dkiscale.cohort.run.process import Children
 from tests.support import files, model
+from tests.support.services import s3_server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# No test may reach Amazon, even by mistake. Those that want a server start their own.
+os.environ |= {"AWS_ENDPOINT_URL": "http://127.0.0.1:0", "AWS_EC2_METADATA_DISABLED": "true"}
+os.environ.pop("AWS_ENDPOINT_URL_S3", None)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -25,6 +29,19 @@ def pytest_runtest_makereport(item, call):
 def scan_files(tmp_path):
     """A small noisy scan on disk, with a mask, in a folder whose name has a space."""
     return files.write_scan(tmp_path / "my scan", model.noisy_scan())
+
+
+@pytest.fixture(scope="session")
+def kept_s3():
+    with s3_server() as server:
+        yield server
+
+
+@pytest.fixture
+def s3(kept_s3):
+    """One server for all tests, as it takes 15 s to start. Use a prefix of your own."""
+    with kept_s3.in_environment():
+        yield kept_s3
 
 
 class KeptChildren(Children):

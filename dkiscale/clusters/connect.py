@@ -16,8 +16,8 @@ from dkiscale.clusters.closing import closing_quietly
 from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.resources import MEMORY_STEPS, Allocation, names_queue
 from dkiscale.dataset.compute import watchers
-from dkiscale.io.files.paths import on_disk
-from dkiscale.io.files.scratch import scratch_folder
+from dkiscale.io.files.paths import reached
+from dkiscale.io.files.scratch import local_copy, scratch_folder
 
 _CONNECT_SECONDS = 10
 _TLS_ADVICE = (
@@ -89,7 +89,8 @@ def _start(allocation: Allocation, tasks: int, stack: ExitStack) -> Cluster:
         from dkiscale.clusters.job_queue import start_queue
         from dkiscale.clusters.queue_file import read_queue_file
 
-        queue = read_queue_file(on_disk(allocation.cluster).local)
+        with local_copy(reached(allocation.cluster)) as path:
+            queue = read_queue_file(path)
         return start_queue(queue, allocation.most_cores, tasks, stack)
     return _join(allocation.cluster, stack)
 

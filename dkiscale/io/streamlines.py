@@ -19,6 +19,7 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.base.version import VERSION
 from dkiscale.dataset.grid import Grid
+from dkiscale.io.files.location import Location
 
 if TYPE_CHECKING:
     from dkiscale.fibres.tracking import Batch
@@ -167,7 +168,7 @@ Writer = Callable[[Path, Iterable["Batch"], Header], None]
 _WRITERS: dict[str, Writer] = {".tck": _write_tck, ".trk": _write_trk, ".trx": _write_trx}
 
 
-def choose_writer(path: Path, names: Sequence[str]) -> Writer:
+def choose_writer(path: Location, names: Sequence[str]) -> Writer:
     """The writer for this file's format, if that can hold these maps."""
     suffix = path.suffix.lower()
     if suffix not in _WRITERS:

@@ -12,7 +12,8 @@ from dkiscale.dataset.grid import Grid, grid_of
 from dkiscale.dataset.named_axes import arranged
 from dkiscale.dataset.provenance import record, source_of
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import on_disk
+from dkiscale.io.files.paths import reached
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.gradients.reading import fsl_to_world
 from dkiscale.io.nifti.checksum import describe_file
 from dkiscale.io.nifti.images import read_image
@@ -57,7 +58,13 @@ def _to_world(deviations: Array, affine: Array) -> Array:
     return deviations
 
 
-def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | Location | ArrayLike) -> xr.Dataset:
+@with_storage_options
+def add_grad_dev(
+    scan: xr.Dataset,
+    grad_dev: PathLike | Location | ArrayLike,
+    *,
+    storage_options: StorageOptions = None,
+) -> xr.Dataset:
     """Attach a scan's gradient non-linearity, which `fit` and `predict` then allow for.
 
     Args:
@@ -69,7 +76,7 @@ def add_grad_dev(scan: xr.Dataset, grad_dev: PathLike | Location | ArrayLike) ->
     grid = grid_of(scan)
     findings = Findings()
     if isinstance(grad_dev, str | os.PathLike | Location):
-        path = grad_dev if isinstance(grad_dev, Location) else on_disk(grad_dev)
+        path = grad_dev if isinstance(grad_dev, Location) else reached(grad_dev)
         deviations = np.require(read_grad_dev(path, grid, source_of(scan), findings), None, "W")
         scan = scan.assign_attrs(
             inputs={**scan.attrs.get("inputs", {}), "grad_dev": describe_file(path)}

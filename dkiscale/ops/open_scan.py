@@ -19,8 +19,8 @@ from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.provenance import with_findings
 from dkiscale.io.files.disk import OnDisk
-from dkiscale.io.files.paths import on_disk
-from dkiscale.io.files.scratch import TemporaryFolder, require_space
+from dkiscale.io.files.scratch import TemporaryFolder, require_space, scratch_folder
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.scan.convert import convert_signal, rewrite_chunks, signal_array, stored_bytes
 from dkiscale.io.scan.files import Paths, ScanFiles
 from dkiscale.io.scan.inspection import (
@@ -130,6 +130,7 @@ def open_in_scratch(
     return _dataset(scan, images, read)
 
 
+@with_storage_options
 @takes(*READING)
 def open_dwi(
     dwi: PathLike | Sequence[PathLike],
@@ -140,6 +141,7 @@ def open_dwi(
     mask: PathLike | None = None,
     chunk_size: int | str = CHUNK_BYTES,
     scratch: PathLike | None = None,
+    storage_options: StorageOptions = None,
     **options: Any,
 ) -> xr.Dataset:
     """Open a NIfTI scan as a lazy Dataset, with the checks that the command line makes.
@@ -162,11 +164,11 @@ def open_dwi(
     chunk_bytes = chunk_bytes_of(chunk_size)
     files = ScanFiles(dwi, bval, bvec, mask, Options(READING, options), grad)
     for place in files.places():
-        on_disk(place)
-    scan = check_scan(files)
+        place.check_service()
     folder = TemporaryFolder(scratch)
     try:
-        return open_in_scratch(scan, folder, chunk_bytes)
+        with scratch_folder(folder) as files.memo.copies:
+            return open_in_scratch(check_scan(files), folder, chunk_bytes)
     except BaseException:
         folder.remove()
         raise

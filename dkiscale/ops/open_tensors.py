@@ -15,8 +15,10 @@ from dkiscale.dataset.chunking import plan_chunks
 from dkiscale.dataset.provenance import new_record, record
 from dkiscale.dataset.variables import VARIABLES
 from dkiscale.io.files.disk import OnDisk
-from dkiscale.io.files.paths import on_disk
-from dkiscale.io.files.scratch import TemporaryFolder
+from dkiscale.io.files.location import Location, Memo
+from dkiscale.io.files.paths import reached
+from dkiscale.io.files.scratch import TemporaryFolder, scratch_folder
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.nifti.checksum import describe_file
 from dkiscale.io.nifti.header import NiftiImage
 from dkiscale.io.nifti.images import open_companion
@@ -26,7 +28,7 @@ from dkiscale.io.tensors.checks import check_export, read_order, read_units
 from dkiscale.io.tensors.layout import to_tool
 from dkiscale.ops.reorient import converted
 from dkiscale.options.resources import CHUNK_BYTES, chunk_bytes_of
-from dkiscale.options.tools import TOOLS
+from dkiscale.options.tools import TOOLS, Tool
 
 _MOST_SAMPLES = 100_000
 # DIPY gives empty background a tiny positive tensor, with eigenvalues of 1e-6 / b.
@@ -87,6 +89,46 @@ def _without_floor(sample: Array) -> Array:
     return sample if floored.all() else sample[:, ~floored]
 
 
+def _imported(
+    files: dict[str, Location], tool: Tool, folder: OnDisk, chunk_bytes: int
+) -> xr.Dataset:
+    findings, dt, mask = Findings(), files["dt"], files.get("mask")
+    d_image = open_companion(dt, findings, "--dt", 6)
+    grid, images = d_image.grid, {"diffusion_tensor": d_image}
+    if dkt := files.get("dkt"):
+        images["kurtosis_tensor"] = open_companion(dkt, findings, "--dkt", 15, (grid, str(dt)))
+    inside = None if mask is None else read_mask(mask, grid, str(dt), findings)
+
+    raws = {n: _RawImage(folder, n, (*grid.shape, image.volumes)) for n, image in images.items()}
+    sample = _inflate(d_image, raws["diffusion_tensor"], inside)
+    if not sample.size:
+        where = "" if mask is None else f" inside {mask}"
+        raise InputError(
+            "empty-tensors", dt, f"every tensor{where} is zero or not finite.", "Check --dt."
+        )
+    sample = _without_floor(sample)
+    order = read_order(sample, tool, d_image.path, findings)
+    check_export(d_image, tool, order)
+    factor = read_units(sample, d_image.path, findings)
+    matrices = {"diffusion_tensor": factor * np.linalg.inv(to_tool(tool, order, grid.affine))}
+    if dkt and tool.w_order:
+        check_export(images["kurtosis_tensor"], tool, tool.w_order)
+        _inflate(images["kurtosis_tensor"], raws["kurtosis_tensor"], inside)
+        matrices["kurtosis_tensor"] = np.linalg.inv(to_tool(tool, tool.w_order, grid.affine))
+
+    chunks = plan_chunks(grid.shape, chunk_bytes)
+    arrays = {name: raw.lazy(chunks) for name, raw in raws.items()}
+    if inside is None:
+        arrays["mask"] = (arrays["diffusion_tensor"] != 0).any(axis=3)
+    else:
+        arrays["mask"] = da.from_array(inside, chunks, name=False)
+    inputs = {role: describe_file(file) for role, file in files.items()}
+    found = build_dataset(grid, arrays, attrs=new_record(inputs, findings))
+    tensors = converted(found, matrices, [VARIABLES[name] for name in matrices])
+    return record(tensors, tensor_order=" ".join(order))
+
+
+@with_storage_options
 def open_tensors(
     dt: PathLike,
     dkt: PathLike | None = None,
@@ -95,6 +137,7 @@ def open_tensors(
     mask: PathLike | None = None,
     chunk_size: int | str = CHUNK_BYTES,
     scratch: PathLike | None = None,
+    storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     """Open another tool's tensor images as a lazy Dataset, in dkiscale's order, axes and units.
 
@@ -117,49 +160,13 @@ def open_tensors(
             f"{tool} has no kurtosis tensor.",
             "Leave out --dkt, or check --from.",
         )
-    findings = Findings()
-    d_image = open_companion(on_disk(dt), findings, "--dt", 6)
-    grid, images = d_image.grid, {"diffusion_tensor": d_image}
-    if dkt is not None:
-        images["kurtosis_tensor"] = open_companion(
-            on_disk(dkt), findings, "--dkt", 15, (grid, str(dt))
-        )
-    inside = None if mask is None else read_mask(on_disk(mask), grid, str(dt), findings)
-
+    given = {"dt": dt, "dkt": dkt, "mask": mask}
+    files = {role: reached(path) for role, path in given.items() if path is not None}
     folder = TemporaryFolder(scratch)
-    raws = {n: _RawImage(folder, n, (*grid.shape, image.volumes)) for n, image in images.items()}
     try:
-        sample = _inflate(d_image, raws["diffusion_tensor"], inside)
-        if not sample.size:
-            where = "" if mask is None else f" inside {mask}"
-            raise InputError(
-                "empty-tensors", dt, f"every tensor{where} is zero or not finite.", "Check --dt."
-            )
-        sample = _without_floor(sample)
-        order = read_order(sample, layout, d_image.path, findings)
-        check_export(d_image, layout, order)
-        factor = read_units(sample, d_image.path, findings)
-        matrices = {"diffusion_tensor": factor * np.linalg.inv(to_tool(layout, order, grid.affine))}
-        if dkt is not None and layout.w_order:
-            check_export(images["kurtosis_tensor"], layout, layout.w_order)
-            _inflate(images["kurtosis_tensor"], raws["kurtosis_tensor"], inside)
-            matrices["kurtosis_tensor"] = np.linalg.inv(
-                to_tool(layout, layout.w_order, grid.affine)
-            )
+        with scratch_folder(folder) as copies:
+            files = {role: file.remembering(Memo(copies)) for role, file in files.items()}
+            return record(_imported(files, layout, folder, chunk_bytes), tensors_from=tool)
     except BaseException:
         folder.remove()
         raise
-
-    chunks = plan_chunks(grid.shape, chunk_bytes)
-    arrays = {name: raw.lazy(chunks) for name, raw in raws.items()}
-    if inside is None:
-        arrays["mask"] = (arrays["diffusion_tensor"] != 0).any(axis=3)
-    else:
-        arrays["mask"] = da.from_array(inside, chunks, name=False)
-    files = {"dt": dt, "dkt": dkt, "mask": mask}
-    inputs = {
-        role: describe_file(on_disk(path)) for role, path in files.items() if path is not None
-    }
-    found = build_dataset(grid, arrays, attrs=new_record(inputs, findings))
-    tensors = converted(found, matrices, [VARIABLES[name] for name in matrices])
-    return record(tensors, tensors_from=tool, tensor_order=" ".join(order))

@@ -170,11 +170,12 @@ class Saving:
 
 def _check_outside_stores(folder: Location) -> None:
     """A store is replaced whole, and would take along whatever else was put in it."""
-    for path in (folder.local, *folder.local.parents) if folder.local else ():
-        with contextlib.suppress(OSError):
-            if (path / MARKER).exists() and is_store(OnDisk(path)):
-                cause = "is a store, so other outputs cannot go inside it."
-                raise InputError("inside-a-store", path, cause, "Write them beside it.")
+    with contextlib.suppress(OSError):
+        if (folder / MARKER).exists() and is_store(folder):
+            cause = "is a store, so other outputs cannot go inside it."
+            raise InputError("inside-a-store", folder, cause, "Write them beside it.")
+    if (above := folder.parent) != folder and above.same_service(folder):
+        _check_outside_stores(above)
 
 
 def is_store(place: Location) -> bool:
@@ -230,8 +231,8 @@ def save(
     journal = Journal(folder, lead, receipt and receipt.file)
     with contextlib.ExitStack() as stack:
         if not of_cohort:
-            _check_outside_stores(folder)
             stack.enter_context(made_if_needed(folder))
+            _check_outside_stores(folder)
         work = stack.enter_context(scratch_folder((None if of_cohort else folder.local) or scratch))
         stack.enter_context(journal.locked())
         (work / "new").mkdir()
@@ -242,6 +243,8 @@ def save(
             saving.publish(durable=of_cohort)
 
 
-def save_file(file: Location, overwrite: bool) -> contextlib.AbstractContextManager[Saving]:
+def save_file(
+    file: Location, overwrite: bool, scratch: PathLike | None = None
+) -> contextlib.AbstractContextManager[Saving]:
     """`save` for a result that is one file."""
-    return save(file.parent, [file.name], overwrite)
+    return save(file.parent, [file.name], overwrite, scratch=scratch)

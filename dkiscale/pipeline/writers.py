@@ -13,7 +13,8 @@ from dkiscale.checks.fitted import require_fitted
 from dkiscale.dataset.grid import grid_of, restore_space
 from dkiscale.dataset.variables import Variable, is_image, variable_for
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import locate, on_disk
+from dkiscale.io.files.paths import as_given, locate, shown
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.nifti.output import DESCRIP, INTENT
 from dkiscale.io.tensors.layout import to_tool
 from dkiscale.maps.registry import MAPS
@@ -34,9 +35,16 @@ def _variable(name: str, order: Sequence[str], tool: Tool) -> Variable:
     return Variable(name, "", "", dims, extra_attrs=attrs)
 
 
+@with_storage_options
 def write_tensors(
-    tensors: xr.Dataset, folder: PathLike, to: str, *, overwrite: bool = False, accept: Codes = None
-) -> list[Path]:
+    tensors: xr.Dataset,
+    folder: PathLike,
+    to: str,
+    *,
+    overwrite: bool = False,
+    accept: Codes = None,
+    storage_options: StorageOptions = None,
+) -> list[Path | str]:
     """Compute the tensors into NIfTI files in another tool's order and axes.
 
     Args:
@@ -60,12 +68,12 @@ def write_tensors(
     outputs = [_variable(name, order, tool) for name, order in orders.items()]
     images = converted(tensors[[*orders, "mask"]], matrices, outputs)
 
-    place, files = on_disk(folder), {name: TENSOR_FILES[name] for name in orders}
+    place, files = as_given(folder), {name: TENSOR_FILES[name] for name in orders}
     # It is saved under D's name, so that an earlier export's W is not left beside this D.
     with save(place, [*files.values()][::-1], overwrite) as saving:
         saving.outdated = TENSOR_FILES.values()
         require_fitted(saving.write(images, files), empty_mask_ok=True)
-    return [place.local / file for file in files.values()]
+    return [shown(place / file) for file in files.values()]
 
 
 def signal_sources(dataset: xr.Dataset) -> list[Location]:
@@ -76,18 +84,27 @@ def signal_sources(dataset: xr.Dataset) -> list[Location]:
     return list(map(locate, paths)) if "dwi" in dataset else []
 
 
-def check_store_name(name: str) -> None:
-    if name.lower().endswith((".nii", ".gz", ".zip")):
+def check_store_name(store: Location) -> None:
+    if store.local is None and store.parent == store:
+        remedy = f"Name a store, as in {store}/dwi.zarr."
+        raise InputError("bad-output-name", store, "that is a whole bucket.", remedy)
+    if store.name.lower().endswith((".nii", ".gz", ".zip")):
         raise InputError(
             "bad-output-name",
-            name,
+            store.name,
             "a store is written as a folder, but this names a file.",
             "End it in .zarr.",
         )
 
 
+@with_storage_options
 def write_store(
-    dataset: xr.Dataset, path: PathLike, *, overwrite: bool = False, accept: Codes = None
+    dataset: xr.Dataset,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    accept: Codes = None,
+    storage_options: StorageOptions = None,
 ) -> None:
     """Compute a Dataset, on the current Dask client if any, into a Zarr store.
 
@@ -100,13 +117,14 @@ def write_store(
         accept: The codes of checks to go past, beside any that the Dataset records.
     """
     dataset = accepting(dataset, accept)
-    target = on_disk(path).resolve()
-    check_store_name(target.name)
+    target = as_given(path).resolve()
+    check_store_name(target)
     with save(target.parent, [target.name], overwrite, store=True) as saving:
         saving.keep, saving.sources = True, signal_sources(dataset)
         require_fitted(saving.write(dataset, {}, target.name), empty_mask_ok=True)
 
 
+@with_storage_options
 def write_nifti(
     dataset: xr.Dataset,
     folder: PathLike,
@@ -114,7 +132,8 @@ def write_nifti(
     *,
     overwrite: bool = False,
     accept: Codes = None,
-) -> list[Path]:
+    storage_options: StorageOptions = None,
+) -> list[Path | str]:
     """Compute images, on the current Dask client if any, into `folder/<name>.nii.gz`.
 
     A voxel with no value is 0 outside the mask and NaN inside it.
@@ -147,9 +166,9 @@ def write_nifti(
             )
     if any(has_direction(dataset[name]) for name in names):
         dataset = require_sound_axes(dataset)
-    place, files = on_disk(folder), {name: file_name(name) for name in names}
+    place, files = as_given(folder), {name: file_name(name) for name in names}
     with save(place, [*files.values()], overwrite, lead="images") as saving:
         saving.keep = True
         saving.sources = signal_sources(dataset) if "dwi" in names else ()
         require_fitted(saving.write(dataset, files), empty_mask_ok=True)
-    return [place.local / file for file in files.values()]
+    return [shown(place / file) for file in files.values()]

@@ -7,6 +7,7 @@ import subprocess
 import time
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -19,16 +20,10 @@ from dkiscale.io.files.location import Memo
 from dkiscale.io.files.paths import locate
 from tests.support import cohorts, files
 from tests.support.cluster import background, suspended, wait_for
-from tests.support.services import free_ports, s3_service
+from tests.support.services import free_ports
 
 pytestmark = [pytest.mark.services, pytest.mark.xdist_group("s3")]
 WLS = ("--estimator", "wls")
-
-
-@pytest.fixture(scope="module")
-def s3():
-    with s3_service() as server:
-        yield server
 
 
 @pytest.fixture
@@ -153,8 +148,10 @@ def test_a_download_gives_signs_of_life_and_no_part_of_it_is_used(s3, url, tmp_p
     assert file.read_bytes() == content
 
 
-def test_a_cohort_survives_a_restart_of_the_server_and_resumes(s3, url, tmp_path):
-    count = 24
+def test_a_cohort_survives_a_restart_of_the_server_and_resumes(
+    s3, url, tmp_path, warm, monkeypatch
+):
+    count = 12
     bids = cohorts.make_dataset(tmp_path / "bids", count)
     files.run("run", bids, tmp_path / "local", "participant", *cohorts.QUICK, "--workers", "1")
     contents = {key.as_posix(): data for key, data in files.snapshot(bids).items() if data}
@@ -167,23 +164,29 @@ def test_a_cohort_survives_a_restart_of_the_server_and_resumes(s3, url, tmp_path
     def done():
         return sum(key.startswith("sub-") for key in s3.keys(f"{out}/records"))
 
+    ports, server = free_ports(2), ExitStack()
     with (
-        background([*files.DKISCALE, *run], stderr=subprocess.PIPE) as process,
+        monkeypatch.context() as patch,
+        server,
         ThreadPoolExecutor(16) as pool,
+        ExitStack() as stack,
     ):
+        server.enter_context(s3.gateway(*ports))
+        patch.setenv("AWS_ENDPOINT_URL_S3", f"http://127.0.0.1:{ports[0]}")
+        process = stack.enter_context(background([*files.DKISCALE, *run], stderr=subprocess.PIPE))
         wait_for(lambda: done() or process.poll() is not None)
-        s3.stop()
+        server.close()
         # Requests that are in flight together, as a result's chunks are, must each be patient.
         looks = [pool.submit(locate(f"{url}/bids/sub-00/anat/{n}.txt").stat) for n in range(16)]
         time.sleep(1)  # The run meets the outage.
         with suspended(process):  # Or it might finish while the server is still seen to start.
-            s3.start()
+            server.enter_context(s3.gateway(*ports))
             before = done()
         wait_for(lambda: done() > before + 1 or process.poll() is not None)
         process.send_signal(signal.SIGTERM)
         log = process.communicate()[1].decode()
+        assert all(look.result() for look in looks)
     assert "failed" not in log
-    assert all(look.result() for look in looks)
     assert before + 1 < done() < count
     finished = {k: v["LastModified"] for k, v in s3.keys(out).items() if "records/sub" in k}
 

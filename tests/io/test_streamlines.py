@@ -139,13 +139,10 @@ def test_regions_in_python_must_share_the_grid(store, tmp_path):
     assert dk.track(tensors, tmp_path / "a.tck", seeds=tensors.mask.T, count=3).streamlines == 3
 
 
-def test_a_url_does_not_become_a_local_folder(store, scan_files, tmp_path, monkeypatch):
+def test_a_url_does_not_become_a_local_folder(store, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    before, url = snapshot(tmp_path), "s3://bucket/a.nii.gz"
-    with pytest.raises(dk.InputError, match="not a URL"):
-        dk.track(dk.open_store(store), "s3://bucket/a.tck")
-    assert "not a URL" in refusal("peaks", store, "--out", "a.nii", "--harmonics", url)
-    assert "not a URL" in refusal("denoise", scan_files.dwi, "--out", "a.nii", "--sigma-out", url)
+    before = snapshot(tmp_path)
+    assert dk.track(dk.open_store(store), "memory://bucket/a.tck", count=3).streamlines == 3
     assert snapshot(tmp_path) == before
 
 

@@ -19,7 +19,6 @@ from dkiscale.io.files.paths import locate
 from dkiscale.io.files.remote import InObjectStore
 from dkiscale.pipeline.save import save
 from tests.support import files
-from tests.support.services import s3_service
 from tests.support.writers import QUICK, contents, restore
 
 EVERY_MOMENT = bool(os.environ.get("DKISCALE_EVERY_MOMENT"))
@@ -158,14 +157,8 @@ def test_a_file_put_in_the_way_after_a_kill_is_kept(tmp_path):
     assert (killed / "a").read_bytes() == b"mine!"
 
 
-@pytest.fixture(scope="module")
-def s3():
-    with s3_service() as server:
-        yield server
-
-
 @pytest.mark.services
-@pytest.mark.xdist_group("saving to s3")
+@pytest.mark.xdist_group("s3")
 class TestObjectStore:
     def test_a_failure_at_any_moment(self, s3):
         folder, names = locate("s3://lab/files"), ["a", "c", "lead"]

@@ -132,27 +132,60 @@ def free_ports(count):
     return ports[:count]
 
 
+def _split(url):
+    bucket, _, prefix = url.removeprefix("s3://").partition("/")
+    return bucket, f"{prefix}/".lstrip("/")
+
+
 class S3:
-    """SeaweedFS, with one bucket, `lab`. It holds up writes for about 15 s after starting."""
+    """SeaweedFS. It holds up writes for about 15 s after starting.
+
+    The environment's identity owns the bucket `lab`. Only the profile `consortium` can read the
+    bucket of that name, and it can do nothing else. Anybody can read `public`.
+    """
 
     def __init__(self, home):
         self.home, self.running = home, ExitStack()
         names = [f"{s}.port{g}" for s in ("s3", "master", "volume", "filer") for g in ("", ".grpc")]
         self.ports = dict(zip(names, free_ports(len(names)), strict=True))
-        self.secret = os.urandom(12).hex()
-        keys = [{"accessKey": "tester", "secretKey": self.secret}]
-        rights = ["Admin", "Read", "Write", "List"]
-        identity = {"name": "tester", "credentials": keys, "actions": rights}
-        (home / "s3.json").write_text(json.dumps({"identities": [identity]}))
+        rights = {
+            "admin": ["Admin", "Read", "Write", "List"],
+            "tester": ["Read:lab", "Write:lab", "List:lab"],
+            "consortium": ["Read:consortium", "List:consortium"],
+        }
+        self.secrets = {name: os.urandom(12).hex() for name in rights}
+        self.secret = self.secrets["tester"]
+        identities = [{"name": "anonymous", "actions": ["Read:public", "List:public"]}]
+        for name, actions in rights.items():
+            keys = [{"accessKey": name, "secretKey": self.secrets[name]}]
+            identities.append({"name": name, "credentials": keys, "actions": actions})
+        (home / "s3.json").write_text(json.dumps({"identities": identities}))
         self.environment = {
             "AWS_ENDPOINT_URL": f"http://127.0.0.1:{self.ports['s3.port']}",
             "AWS_ENDPOINT_URL_S3": f"http://127.0.0.1:{self.ports['s3.port']}",
             "AWS_ACCESS_KEY_ID": "tester",
             "AWS_SECRET_ACCESS_KEY": self.secret,
             "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_SHARED_CREDENTIALS_FILE": str(home / "no-credentials"),
+            "AWS_CONFIG_FILE": str(home / "no-config"),
             "AWS_EC2_METADATA_DISABLED": "true",
             "no_proxy": "127.0.0.1",
         }
+
+    def storage_options(self, folder):
+        """A file that gives `lab` and `consortium` a profile each, and the variable they need."""
+        profiles = {"lab": "tester", "consortium": "consortium"}
+        (folder / "credentials").write_text(
+            "".join(
+                f"[{profile}]\naws_access_key_id={key}\naws_secret_access_key={self.secrets[key]}\n"
+                for profile, key in profiles.items()
+            )
+        )
+        endpoint = self.environment["AWS_ENDPOINT_URL"]
+        (file := folder / "storage.yaml").write_text(
+            "".join(f"s3://{n}:\n  profile: {n}\n  endpoint_url: {endpoint}\n" for n in profiles)
+        )
+        return file, {"AWS_SHARED_CREDENTIALS_FILE": str(folder / "credentials")}
 
     def client(self, attempts=8):
         """A plain S3 client, which shares no code with dkiscale's."""
@@ -163,31 +196,33 @@ class S3:
             "s3",
             "us-east-1",
             endpoint_url=self.environment["AWS_ENDPOINT_URL"],
-            aws_access_key_id="tester",
-            aws_secret_access_key=self.secret,
+            aws_access_key_id="admin",
+            aws_secret_access_key=self.secrets["admin"],
             config=botocore.config.Config(
                 retries={"total_max_attempts": attempts, "mode": "standard"}, proxies={}
             ),
         )
 
     def put(self, url, contents):
-        client, prefix = self.client(), url.removeprefix("s3://lab/")
+        client, (bucket, prefix) = self.client(), _split(url)
 
         def put_one(key):
-            client.put_object(Bucket="lab", Key=f"{prefix}/{key}", Body=contents[key])
+            client.put_object(Bucket=bucket, Key=prefix + key, Body=contents[key])
 
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(put_one, contents))
 
     def keys(self, url):
-        prefix = url.removeprefix("s3://lab/") + "/"
-        pages = self.client().get_paginator("list_objects_v2").paginate(Bucket="lab", Prefix=prefix)
+        bucket, prefix = _split(url)
+        pages = (
+            self.client().get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix)
+        )
         return {o["Key"][len(prefix) :]: o for page in pages for o in page.get("Contents", ())}
 
     def get(self, url):
         client = self.client()
         return {
-            key: client.get_object(Bucket="lab", Key=found["Key"])["Body"].read()
+            key: client.get_object(Bucket=_split(url)[0], Key=found["Key"])["Body"].read()
             for key, found in self.keys(url).items()
         }
 
@@ -210,8 +245,9 @@ class S3:
 
         assert self.process.poll() is None, (self.home / "log").read_text()[-3000:]
         with suppress(BotoCoreError, ClientError):
-            if not client.list_buckets()["Buckets"]:
-                client.create_bucket(Bucket="lab")
+            made = {bucket["Name"] for bucket in client.list_buckets()["Buckets"]}
+            for bucket in {"lab", "consortium", "public"} - made:
+                client.create_bucket(Bucket=bucket)
             client.put_object(Bucket="lab", Key="ready", Body=bytes(5000))
             return client.get_object(Bucket="lab", Key="ready")["Body"].read()
         return False
@@ -223,20 +259,51 @@ class S3:
             for socket_file in Path("/tmp").glob(f"seaweedfs-*-{port}.sock"):
                 socket_file.unlink()
 
+    @contextmanager
+    def in_environment(self):
+        """Within the block, this process's environment names the server."""
+        with pytest.MonkeyPatch.context() as patch:
+            for name in [name for name in os.environ if name.startswith("AWS_")]:
+                patch.delenv(name)
+            for name, value in self.environment.items():
+                patch.setenv(name, value)
+            yield
+
+    @contextmanager
+    def gateway(self, port, grpc_port):
+        """A second S3 server for the same buckets. It starts quickly, and ends as in a crash."""
+        filer = f"127.0.0.1:{self.ports['filer.port']}.{self.ports['filer.port.grpc']}"
+        command = [
+            *("weed", "s3", f"-filer={filer}", "-ip.bind=127.0.0.1", "-port.iceberg=0"),
+            *(f"-port={port}", f"-port.grpc={grpc_port}", f"-config={self.home}/s3.json"),
+            f"-localSocket={self.home}/gateway.socket",
+        ]
+        with (self.home / "log").open("a") as log, background(command, stderr=log, cwd=self.home):
+            wait_for(lambda: _listens(port))
+            yield
+
+
+def _listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
 
 @contextmanager
-def s3_service():
-    """Within the block, this process's environment names the server."""
+def s3_server():
     files.need_program("weed")
     pytest.importorskip("s3fs")
-    with tempfile.TemporaryDirectory(prefix="s3") as home, pytest.MonkeyPatch.context() as patch:
+    with tempfile.TemporaryDirectory(prefix="s3") as home:
         server = S3(Path(home))
-        for name in [name for name in os.environ if name.startswith("AWS_")]:
-            patch.delenv(name)
-        for name, value in server.environment.items():
-            patch.setenv(name, value)
         try:
-            server.start()
+            with server.in_environment():
+                server.start()
             yield server
         finally:
             server.stop()
+
+
+@contextmanager
+def s3_service():
+    """A server of its own, which this process's environment names. Tests share the fixture `s3`."""
+    with s3_server() as server, server.in_environment():
+        yield server

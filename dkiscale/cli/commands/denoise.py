@@ -36,10 +36,10 @@ def command(
     A NIfTI image gets its .bval and .bvec files beside it. Do this before motion and
     eddy-current correction, which belong to other tools.
     """
-    from dkiscale.io.files.paths import on_disk
+    from dkiscale.io.files.paths import as_given
     from dkiscale.pipeline.jobs.denoise import denoise_scan
 
     options = given.only(denoising_options()).replace(denoise=list(given.method))
-    noise_map = on_disk(sigma_out) if sigma_out else None
-    denoise_scan(files, options, on_disk(out), noise_map, resources, overwrite)
+    noise_map = as_given(sigma_out) if sigma_out else None
+    denoise_scan(files, options, as_given(out), noise_map, resources, overwrite)
     click.echo(f"Wrote {out}" + (f" and {sigma_out}" if sigma_out else ""))

@@ -34,11 +34,11 @@ def command(
     The tensors come from STORE, or from another tool's --dt and --dkt. Writes DIR/<map>.nii.gz,
     DIR/flags.nii.gz and DIR/scan.zarr. If DIR already holds these tensors, maps are added to it.
     """
-    from dkiscale.io.files.paths import on_disk
+    from dkiscale.io.files.paths import as_given
     from dkiscale.pipeline.jobs.maps import TensorSource, make_maps
 
     tensors = TensorSource(**source, accept=checks.accept)
-    written, kept = make_maps(tensors, mapping, on_disk(out), resources, overwrite)
+    written, kept = make_maps(tensors, mapping, as_given(out), resources, overwrite)
     if kept:
         click.echo(f"Already in {out}: {', '.join(kept)}")
     if written:

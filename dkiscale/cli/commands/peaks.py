@@ -35,9 +35,9 @@ def command(
     STORE is the output of `dkiscale fit`. As in MRtrix3, the image has x, y and z of up to three
     peaks, highest first, each as long as it is high.
     """
-    from dkiscale.io.files.paths import on_disk
+    from dkiscale.io.files.paths import as_given
     from dkiscale.pipeline.jobs.peaks import write_peaks
 
-    second = on_disk(harmonics) if harmonics else None
-    write_peaks(store, on_disk(out), second, options, resources, overwrite, checks.accept)
+    second = as_given(harmonics) if harmonics else None
+    write_peaks(store, as_given(out), second, options, resources, overwrite, checks.accept)
     click.echo(f"Wrote {out}" + (f" and {harmonics}" if harmonics else ""))

@@ -77,12 +77,12 @@ def command(out: str, chosen: Options, resources: Options, **options: Any) -> No
     Writes DIR/dwi.nii.gz with its .bval, .bvec and mask, and DIR/truth, laid out as the output
     of `dkiscale fit` is.
     """
-    from dkiscale.io.files.paths import on_disk
+    from dkiscale.io.files.paths import as_given
     from dkiscale.pipeline.jobs.simulate import write_simulation
 
     tables = {role: options.pop(role) for role in ("bval", "bvec", "grad")}
     options["compartments"] = options["compartments"] or None
     write_simulation(
-        folder := on_disk(out), maps=chosen.maps, tables=tables, resources=resources, **options
+        folder := as_given(out), maps=chosen.maps, tables=tables, resources=resources, **options
     )
     click.echo(f"Wrote {folder / 'dwi.nii.gz'}, and its true maps to {folder / 'truth'}")

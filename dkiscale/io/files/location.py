@@ -75,6 +75,10 @@ class Location(ABC):
         """This place, such that it and those reached from it ask a server nothing twice."""
         return self
 
+    def same_service(self, other: "Location") -> bool:
+        """Whether the two are reached in one way, with the same credentials."""
+        return self.local is not None and other.local is not None
+
     def check_service(self) -> None:
         """Refuse now, rather than after long retries, a server or bucket that is not there."""
         return

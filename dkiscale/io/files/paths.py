@@ -49,6 +49,12 @@ def locate(where: PathLike | Location) -> Location:
     return as_given(where).absolute()
 
 
+def reached(where: PathLike | Location) -> Location:
+    """`as_given`, for a command's first look: a wrong server or bucket is refused at once."""
+    (place := as_given(where)).check_service()
+    return place
+
+
 def shown(place: Location) -> Path | str:
     """As a caller in Python gets it back: a path, or a URL."""
     return place.local or str(place)
@@ -56,7 +62,7 @@ def shown(place: Location) -> Path | str:
 
 def on_disk(where: PathLike | Location) -> OnDisk:
     if not isinstance(place := as_given(where), OnDisk):
-        cause = "this reads and writes only on a disk."
+        cause = "temporary files need a disk."
         raise InputError("not-on-disk", place, cause, "Give a path, not a URL.")
     return place
 

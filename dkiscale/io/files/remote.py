@@ -23,7 +23,12 @@ _ATTEMPTS, _FIRST_CONTACT_ATTEMPTS = 10, 4
 _READ_AHEAD_BYTES = 2**16
 # Few of the errors that these libraries raise derive from OSError.
 _CLIENTS = ("botocore", "aiobotocore", "aiohttp", "fsspec")
-_S3_ADVICE = "Check the URL, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
+_S3_ADVICE = (
+    "Check the URL, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give this "
+    "bucket its own --storage-options."
+)
+# A web server has files, but no listing of them that can be trusted.
+_WEB = ("http", "https")
 _FOLDER = Status(0, 0, is_dir=True)
 
 
@@ -31,21 +36,18 @@ class ServiceError(WorkError, OSError):
     """An object store stayed out of reach, or would not do what was asked."""
 
 
-@functools.lru_cache(maxsize=8)
-def _connect(protocol: str, rule: Rule, attempts: int, *_identity: object) -> Any:
+@functools.lru_cache(maxsize=16)
+def _connect(protocol: str, bucket: str, rule: Rule, attempts: int, *_identity: object) -> Any:
     import fsspec
 
-    options = {**rule.options(), "use_listings_cache": False, "skip_instance_cache": True}
+    options = {**rule.options(), "use_listings_cache": False}
     if protocol == "s3":
         require_extra("s3fs", "s3", "Using s3:// URLs")
-        # The other modes share a few retries among all requests, which use them up in a second.
-        retries = {"mode": "legacy", "total_max_attempts": attempts}
-        usual = {"retries": retries, "connect_timeout": 30}
-        options["config_kwargs"] = usual | options.get("config_kwargs", {})
-        # Otherwise s3fs holds ten parts of 50 MB in memory for each large file.
-        options["max_concurrency"] = 1
-    try:
-        system = fsspec.filesystem(protocol, **options)
+        from dkiscale.io.files.s3 import connect
+
+        return connect(options, attempts, f"s3://{bucket}")
+    try:  # Some services read a part of their options from the URL, as Azure does its account.
+        return fsspec.url_to_fs(f"{protocol}://{bucket}", skip_instance_cache=True, **options)[0]
     except (ImportError, ValueError) as error:
         raise InputError(
             "unknown-service",
@@ -53,10 +55,6 @@ def _connect(protocol: str, rule: Rule, attempts: int, *_identity: object) -> An
             f"fsspec cannot open such URLs ({error}).",
             "Check the URL, or install fsspec's package for that service.",
         ) from error
-    if protocol == "s3":
-        # s3fs's own attempts multiply botocore's, but only they resume a broken download.
-        system.retries = 2 if attempts == _ATTEMPTS else 1
-    return system
 
 
 def _advancing() -> Any:
@@ -108,27 +106,41 @@ class InObjectStore(Location):
         return replace(self, memo=memo)
 
     @property
+    def _rule(self) -> Rule:
+        return rule_for(str(self), self.rules)
+
+    @property
     def _advice(self) -> str:
+        if self._rule != Rule():
+            return f"Check the URL, and the storage options for {self._rule.prefix or 'it'}."
         return _S3_ADVICE if self.protocol == "s3" else "Check the URL and your credentials."
 
     @contextlib.contextmanager
     def _system(self, attempts: int = _ATTEMPTS) -> Iterator[Any]:
         """The file system. Within the block, its failures name this place."""
         settings = (item for item in os.environ.items() if item[0].startswith("AWS_"))
-        rule = rule_for(str(self), self.rules)
-        system = _connect(self.protocol, rule, attempts, os.getpid(), *settings)
+        bucket = self.path.partition("/")[0]
+        system = _connect(self.protocol, bucket, self._rule, attempts, os.getpid(), *settings)
         try:
             yield system
         except FileNotFoundError as error:
             raise FileNotFoundError(2, "No such file or directory", str(self)) from error
         except PermissionError as error:
-            raise PermissionError(13, f"Access denied ({error})", str(self)) from error
+            reason = str(error)
+            if self.protocol == "s3" and system.anon and "anon" not in self._rule.options():
+                reason = "no credentials were found, and this is not public"
+                _connect.cache_clear()  # A machine's role may only have been slow to answer.
+            raise PermissionError(13, f"Access denied ({reason})", str(self)) from error
         except Exception as error:
-            causes = (type(error), type(error.__cause__))
+            causes = (*type(error).__mro__, type(error.__cause__))
             if not any(kind.__module__.startswith(_CLIENTS) for kind in causes):
                 raise
             cause = f"the server does not answer, or will not do this ({error})."
             raise ServiceError("service-failed", self, cause, self._advice) from error
+
+    def same_service(self, other: Location) -> bool:
+        alike = isinstance(other, InObjectStore) and other._rule == self._rule
+        return alike and str(other).startswith(f"{self.protocol}://")
 
     def check_service(self) -> None:
         bucket, _, prefix = self.path.partition("/")
@@ -159,7 +171,8 @@ class InObjectStore(Location):
         return memo.statuses[self.path]
 
     def _inside(self, found: Iterable[Mapping[str, Any]]) -> dict[str, Status]:
-        prefix = f"{self.path}/"
+        bucket, slash, key = self.path.partition("/")
+        prefix = f"{bucket.partition('@')[0]}{slash}{key}/"  # Azure's listings omit the account.
         named = ((info["name"].lstrip("/"), info) for info in found)
         # Consoles make empty objects whose names end in a slash, to stand for folders.
         return {
@@ -169,6 +182,8 @@ class InObjectStore(Location):
         }
 
     def children(self) -> dict[str, Status]:
+        if self.protocol in _WEB:
+            return {}
         listings = (self.memo or Memo()).listings
         if self.path not in listings:
             try:
@@ -222,6 +237,9 @@ class InObjectStore(Location):
             system.pipe_file(str(self), b"".join(parts))
 
     def take(self, source: Location) -> None:
+        if not (source.local or self.same_service(source)):
+            self.write_bytes(source.read_bytes())  # No one identity may be able to reach both.
+            return
         with self._system() as system:
             if source.local:
                 system.put_file(str(source), str(self), callback=_advancing())

@@ -5,6 +5,7 @@ import functools
 import inspect
 import json
 import os
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -17,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 StorageOptions: TypeAlias = Mapping[str, Any] | str | os.PathLike[str] | None
 
 _SWITCHES = {"anon", "requester_pays", "use_ssl"}
+_TEXTS = {"profile", "endpoint_url", "key", "secret"}
 # Any other option is taken for a secret.
 _PLAIN = {*_SWITCHES, "profile", "endpoint_url", "client_kwargs", "region_name", "verify"}
 _PLAIN |= {"config_kwargs", "s3", "addressing_style", "account_name", "project"}
@@ -27,9 +29,8 @@ _HELP = """
 
 
 def _is_plain(value: Any) -> bool:
-    if isinstance(value, Mapping):
-        return all(name in _PLAIN and _is_plain(inner) for name, inner in value.items())
-    return not {"@", "?"} & {*str(value)}  # An endpoint's URL may hold a password.
+    inside = value.items() if isinstance(value, Mapping) else ()
+    return all(name in _PLAIN and _is_plain(inner) for name, inner in inside)
 
 
 def _prefix(key: str) -> str:
@@ -49,10 +50,16 @@ def _rule(key: str, options: Any, file: object, holder: Holder | None) -> Rule:
     for name in _SWITCHES & options.keys():
         if not isinstance(options[name], bool):
             raise refusal(f"have a {name} that is neither true nor false", "Use no quotes.")
+    for name in _TEXTS & options.keys():
+        if not isinstance(options[name], str | None):
+            raise refusal(f"have a {name} that is not text", "Put it in quotes.")
     try:
         text = json.dumps(dict(options), sort_keys=True)
     except (TypeError, ValueError):
         raise refusal("hold an object", "Give only text, numbers, lists and dicts.") from None
+    if re.search(r'"endpoint_url": "[^"]*[@?]', text):
+        cause = "have a user, password or signature in endpoint_url, which errors would quote"
+        raise refusal(cause, "Give the plain address, and a profile.")
     if _is_plain(options):
         return Rule(prefix, text)
     return Rule(prefix, holder=holder, key=key) if holder else Rule(prefix, holder=hold(text))

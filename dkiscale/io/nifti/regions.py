@@ -11,13 +11,13 @@ from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
 from dkiscale.dataset.masks import MASK_THRESHOLD, inside
 from dkiscale.dataset.named_axes import arranged, has_grid
-from dkiscale.io.files.paths import on_disk
+from dkiscale.io.files.paths import reached
 from dkiscale.io.nifti.images import read_image
 
 
 def _values(region: Any, grid: Grid, option: str, scan: str) -> Array:
     if isinstance(region, str | os.PathLike):
-        return read_image(on_disk(region), Findings(), option, 1, on=(grid, scan))[0][..., 0]
+        return read_image(reached(region), Findings(), option, 1, on=(grid, scan))[0][..., 0]
     like = xr.Dataset(coords=grid.coordinates() if has_grid(region) else {})
     values = np.asarray(arranged(region, option, like))
     if values.shape != grid.shape or values.dtype.kind not in "biuf":

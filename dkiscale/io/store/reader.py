@@ -14,6 +14,7 @@ from dkiscale.io.files.archive import InZip
 from dkiscale.io.files.journal import MARKER, Journal
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.store.arrays import StoredArray, damaged_store, read_chunk
 from dkiscale.io.store.format import Checksums, Manifest, read_manifest
 
@@ -78,11 +79,15 @@ def find_store(path: PathLike | Location) -> Location:
     raise InputError("no-such-file", path, "no such store.", "Check the path.")
 
 
-def open_store(path: PathLike | Location) -> xr.Dataset:
+@with_storage_options
+def open_store(path: PathLike | Location, *, storage_options: StorageOptions = None) -> xr.Dataset:
     """Open a store lazily.
 
     An unfinished store, or one that lacks a chunk, is refused now. An altered chunk raises
     `InputError` when it is read.
+
+    Args:
+        path: A store, zipped or not, or the output folder of `dkiscale fit`.
     """
     store = find_store(path)
     manifest = read_manifest(store)

@@ -1,6 +1,5 @@
 """The job behind `dkiscale convert`."""
 
-from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
 from dkiscale.clusters.connect import use_cluster
 from dkiscale.clusters.resources import allocate
@@ -19,10 +18,7 @@ from dkiscale.pipeline.writers import check_store_name
 def convert_to_store(files: ScanFiles, out: PathLike, resources: Options, overwrite: bool) -> None:
     """The scan, and the store, may be in an object store."""
     store, allocation = locate(out).resolve(), allocate(resources)
-    if store.local is None and store.parent == store:
-        remedy = f"Name a store, as in {store}/dwi.zarr."
-        raise InputError("bad-output-name", store, "that is a whole bucket.", remedy)
-    check_store_name(store.name)
+    check_store_name(store)
     for place in files.places():
         place.check_service()
     with save(store.parent, [store.name], overwrite, store=True) as saving, use_cluster(allocation):

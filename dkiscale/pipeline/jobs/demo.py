@@ -1,6 +1,6 @@
 """The job behind `dkiscale demo`."""
 
-from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.location import Location
 from dkiscale.io.scan.files import ScanFiles
 from dkiscale.ops.simulate import centred_affine, simulate
 from dkiscale.options.option import Options
@@ -15,7 +15,7 @@ _SNR = 40.0
 _VOXEL_MM = (2.0, 2.0, 3.0)
 
 
-def run_demo(folder: OnDisk, overwrite: bool = False) -> None:
+def run_demo(folder: Location, overwrite: bool = False) -> None:
     """Write a simulated scan into `folder`, and fit its files as a user's would be."""
     scan = simulate("brain", snr=_SNR, affine=centred_affine(BRAIN.shape, _VOXEL_MM))
     # The scan is published last, so that a fit that is refused leaves the folder as it was.

@@ -11,7 +11,6 @@ from dkiscale.base.types import PathLike
 from dkiscale.clusters.resources import allocate
 from dkiscale.dataset.grid import grid_of
 from dkiscale.dataset.variables import scheme_of
-from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import image_stem, is_nifti_name
 from dkiscale.io.gradients.reading import write_fsl
@@ -25,7 +24,7 @@ from dkiscale.options.option import Options
 from dkiscale.pipeline.recipe import check_denoising, denoised
 from dkiscale.pipeline.save import Saving, save, save_file
 from dkiscale.pipeline.source import NiftiSource, Source, find_source
-from dkiscale.pipeline.workspace import workspace
+from dkiscale.pipeline.workspace import on_this_machine, workspace
 
 # Converters record their commands, and the folders in those often bear a patient's name.
 _PATH = re.compile(r"""["'\s=](/[^/\s"]|[A-Za-z]:\\|file://)""")
@@ -45,7 +44,7 @@ def _refusal(option: str, file: Location, cause: str, remedy: str = "") -> Input
     return InputError("bad-output-name", "", f"{option} {file}: {cause}", remedy)
 
 
-def _check_outputs(out: OnDisk, sigma_out: OnDisk | None) -> None:
+def _check_outputs(out: Location, sigma_out: Location | None) -> None:
     nifti = is_nifti_name(out.name)
     if not (nifti or out.suffix == ".zarr"):
         raise _refusal("--out", out, "end the name in .nii.gz, .nii or .zarr.")
@@ -55,7 +54,7 @@ def _check_outputs(out: OnDisk, sigma_out: OnDisk | None) -> None:
         raise _refusal("--out", out, cause, "Choose another name, or move that image.")
     if sigma_out and not is_nifti_name(sigma_out.name):
         raise _refusal("--sigma-out", sigma_out, "end the name in .nii.gz or .nii.")
-    if sigma_out and sigma_out.resolve().local.is_relative_to(out.resolve()):
+    if sigma_out and f"{sigma_out.resolve()}/".startswith(f"{out.resolve()}/"):
         raise _refusal("--sigma-out", sigma_out, "that is part of --out.", "Choose another name.")
 
 
@@ -80,21 +79,24 @@ def _denoised_with_air(scan: xr.Dataset, options: Options, source: Source) -> xr
 def denoise_scan(
     files: ScanFiles,
     options: Options,
-    out: OnDisk,
-    sigma_out: OnDisk | None,
+    out: Location,
+    sigma_out: Location | None,
     resources: Options,
     overwrite: bool = False,
 ) -> None:
     _check_outputs(out, sigma_out)
     chain, nifti = Chain.of(options), is_nifti_name(out.name)
     names = [*(_text_files(out) if nifti else ()), out.name]
+    scratch = on_this_machine(resources.scratch)
     with ExitStack() as stack:
-        saving = stack.enter_context(save(out.parent, names, overwrite, store=not nifti))
+        saving = stack.enter_context(
+            save(out.parent, names, overwrite, store=not nifti, scratch=scratch)
+        )
         saving.sources = files.images
         images: dict[str, PathLike] = {"dwi": out.name} if nifti else {}
         if sigma_out:
             images["sigma"] = (
-                stack.enter_context(save_file(sigma_out, overwrite)).stage / sigma_out.name
+                stack.enter_context(save_file(sigma_out, overwrite, scratch)).stage / sigma_out.name
             )
         source = find_source(files, saving.stage)
         check_denoising(options, source)

@@ -29,7 +29,7 @@ def _refuse_replacing_input(files: ScanFiles, store: Location) -> None:
 def fit_scan(
     files: ScanFiles,
     recipe: Recipe,
-    out: PathLike,
+    out: PathLike | Location,
     resources: Options,
     overwrite: bool = False,
     report: bool = False,

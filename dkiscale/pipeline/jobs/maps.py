@@ -18,9 +18,8 @@ from dkiscale.dataset.compute import compute
 from dkiscale.dataset.grid import SPACE, grid_of
 from dkiscale.dataset.provenance import record, source_of
 from dkiscale.dataset.variables import require
-from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import is_nifti_name, locate
+from dkiscale.io.files.paths import is_nifti_name, locate, reached
 from dkiscale.io.store.reader import STORE_NAME, open_store
 from dkiscale.maps.registry import BOTH_TENSORS, DIFFUSION, MAPS
 from dkiscale.ops.open_tensors import open_tensors
@@ -30,7 +29,7 @@ from dkiscale.options.tools import TOOLS
 from dkiscale.pipeline.names import file_name, made_from_a_fit
 from dkiscale.pipeline.recipe import check_mapping, mapped
 from dkiscale.pipeline.save import Saving, is_store, save
-from dkiscale.pipeline.workspace import Workspace, workspace
+from dkiscale.pipeline.workspace import Workspace, on_this_machine, workspace
 from dkiscale.pipeline.writers import write_tensors
 
 
@@ -153,17 +152,23 @@ def _replacing(tensors: xr.Dataset, mapping: Options, old: Location) -> xr.Datas
 
 
 def make_maps(
-    source: TensorSource, mapping: Options, out: OnDisk, resources: Options, overwrite: bool = False
+    source: TensorSource,
+    mapping: Options,
+    out: Location,
+    resources: Options,
+    overwrite: bool = False,
 ) -> MapsMade:
     """Write a folder like that of `fit`, or add to one that holds the same tensors."""
     check_mapping(mapping)
-    out = out.resolve()
+    out, scratch = reached(out).resolve(), on_this_machine(resources.scratch)
     if out.is_dir() and is_store(out):
         remedy = "Give --out a folder, such as the one around it."
         raise InputError("inside-a-store", out, "this is a store.", remedy)
     with ExitStack() as stack:
         # The source may be this folder's own store, so it is opened once nobody else can write it.
-        saving = stack.enter_context(save(out, [], overwrite, store=True, lead=STORE_NAME))
+        saving = stack.enter_context(
+            save(out, [], overwrite, store=True, scratch=scratch, lead=STORE_NAME)
+        )
         tensors = open_store(source.store) if source.store else None
         if tensors is not None and not any(entry.variable in tensors for entry in MAPS.values()):
             require(tensors, DIFFUSION, f"{source.store}: deriving maps", NEEDS_TENSORS)
@@ -196,7 +201,7 @@ def make_maps(
 
 def export_tensors(
     store: str, tool: str, out: str, resources: Options, overwrite: bool, accept: Codes
-) -> list[Path]:
+) -> list[Path | str]:
     fit = open_fit(store, DIFFUSION, "exporting")
     with use_cluster(allocate(resources)):
         return write_tensors(fit, out, tool, overwrite=overwrite, accept=accept)

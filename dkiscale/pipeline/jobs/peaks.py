@@ -9,14 +9,14 @@ from dkiscale.checks.accepting import Codes, accepting
 from dkiscale.checks.axes import require_sound_axes
 from dkiscale.clusters.resources import allocate
 from dkiscale.dataset.grid import SPACE
-from dkiscale.io.files.disk import OnDisk
+from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import is_nifti_name, locate
 from dkiscale.maps.registry import BOTH_TENSORS
 from dkiscale.ops.peaks import find_peaks
 from dkiscale.options.option import Options
 from dkiscale.pipeline.jobs.maps import open_fit
 from dkiscale.pipeline.save import save_file
-from dkiscale.pipeline.workspace import workspace
+from dkiscale.pipeline.workspace import on_this_machine, workspace
 
 
 def mrtrix_peaks(found: xr.Dataset) -> xr.Variable:
@@ -27,8 +27,8 @@ def mrtrix_peaks(found: xr.Dataset) -> xr.Variable:
 
 def write_peaks(
     store: str,
-    out: OnDisk,
-    harmonics: OnDisk | None,
+    out: Location,
+    harmonics: Location | None,
     options: Options,
     resources: Options,
     overwrite: bool = False,
@@ -47,9 +47,11 @@ def write_peaks(
     tensors = require_sound_axes(accepting(tensors, accept))
     found = find_peaks(tensors, harmonics=harmonics is not None, **options.given)
     found, chunks = found.assign(vectors=mrtrix_peaks(found)), tensors["diffusion_tensor"].data
+    scratch = on_this_machine(resources.scratch)
     with ExitStack() as stack:
         savings = {
-            n: stack.enter_context(save_file(file, overwrite)) for n, file in targets.items()
+            n: stack.enter_context(save_file(file, overwrite, scratch))
+            for n, file in targets.items()
         }
         saving, allocation = savings["vectors"], allocate(resources, chunks.chunksize)
         space = stack.enter_context(

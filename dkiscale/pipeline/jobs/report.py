@@ -6,7 +6,8 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
 from dkiscale.dataset.grid import restore_space
 from dkiscale.dataset.variables import is_image
-from dkiscale.io.files.paths import on_disk
+from dkiscale.io.files.paths import as_given
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.store.stored import StoredScan, open_stored
 from dkiscale.pipeline.save import Saving, save_file
 from dkiscale.report.scan_page import scan_page
@@ -22,12 +23,14 @@ def _store_what_is_shown(dataset: xr.Dataset, saving: Saving) -> StoredScan:
     return saving.write(shown, {}, ".results")
 
 
+@with_storage_options
 def write_report(
     results: xr.Dataset | PathLike,
     path: PathLike,
     *,
     title: str | None = None,
     overwrite: bool = False,
+    storage_options: StorageOptions = None,
 ) -> None:
     """Write one self-contained HTML page on a scan's maps, their quality and their methods.
 
@@ -38,7 +41,7 @@ def write_report(
         title: Its heading. By default the name of the scan's file.
         overwrite: Replace a page that dkiscale wrote there.
     """
-    target = on_disk(path).resolve()
+    target = as_given(path).resolve()
     if target.suffix not in (".html", ".htm"):
         raise InputError(
             "bad-output-name", path, "a report is a web page.", "Give a name that ends in .html."

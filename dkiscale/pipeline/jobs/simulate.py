@@ -10,8 +10,8 @@ from dkiscale.base.types import Array, PathLike
 from dkiscale.clusters.resources import allocate
 from dkiscale.dataset.grid import SPACE, grid_of
 from dkiscale.dataset.variables import scheme_of
-from dkiscale.io.files.disk import OnDisk
-from dkiscale.io.files.paths import on_disk
+from dkiscale.io.files.location import Location
+from dkiscale.io.files.paths import as_given, reached
 from dkiscale.io.gradients.reading import read_scheme, write_fsl
 from dkiscale.io.store.reader import STORE_NAME
 from dkiscale.maps.registry import MAPS
@@ -23,7 +23,7 @@ from dkiscale.phantoms.checks import checked_shape
 from dkiscale.phantoms.scanner import PHANTOMS
 from dkiscale.pipeline.names import file_name
 from dkiscale.pipeline.save import Saving, save
-from dkiscale.pipeline.workspace import Workspace, workspace
+from dkiscale.pipeline.workspace import Workspace, on_this_machine, workspace
 
 SCAN_FILES = ["dwi.bval", "dwi.bvec", "mask.nii.gz", "dwi.nii.gz"]
 _BUNDLES = ("bundle1", "bundle2")
@@ -40,12 +40,12 @@ def stage_scan(scan: xr.Dataset, saving: Saving, space: Workspace | None = None)
 
 
 def write_scan(scan: xr.Dataset, folder: PathLike, overwrite: bool = False) -> None:
-    with save(on_disk(folder), SCAN_FILES, overwrite) as saving:
+    with save(as_given(folder), SCAN_FILES, overwrite) as saving:
         stage_scan(scan, saving)
 
 
 def _table(tables: Mapping[str, str | None], affine: Array, reading: Options) -> dict[str, Any]:
-    paths = {role: on_disk(path) for role, path in tables.items() if path}
+    paths = {role: reached(path) for role, path in tables.items() if path}
     if not paths:
         return {}
     if set(paths) not in ({"bval", "bvec"}, {"grad"}):
@@ -70,7 +70,7 @@ def _truth(scan: xr.Dataset, with_bundles: bool) -> xr.Dataset:
 
 
 def write_simulation(
-    out: OnDisk,
+    out: Location,
     phantom: str,
     shape: tuple[int, ...] | None,
     voxel_size: float,
@@ -92,9 +92,12 @@ def write_simulation(
     truth = _truth(scan, phantom == "crossing")
     possible = [*(entry.variable for entry in MAPS.values()), "fibres", *_BUNDLES]
     images = {name: file_name(name) for name in possible if name in truth}
+    scratch = on_this_machine(resources.scratch)
     with (
-        save(out, SCAN_FILES, overwrite) as saving,
-        save(out / "truth", [*images.values(), STORE_NAME], overwrite, store=True) as true,
+        save(out, SCAN_FILES, overwrite, scratch=scratch) as saving,
+        save(
+            out / "truth", [*images.values(), STORE_NAME], overwrite, store=True, scratch=scratch
+        ) as true,
         workspace(allocation, saving.stage, out.absolute(), scan["dwi"].data.npartitions) as space,
     ):
         stage_scan(scan, saving, space)

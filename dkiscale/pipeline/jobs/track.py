@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -19,7 +20,8 @@ from dkiscale.dataset.grid import grid_of
 from dkiscale.dataset.provenance import accepted_in, source_of
 from dkiscale.dataset.variables import require
 from dkiscale.fibres.tracking import Batch
-from dkiscale.io.files.paths import locate, on_disk
+from dkiscale.io.files.paths import as_given, locate
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.nifti.regions import read_region
 from dkiscale.io.streamlines import Header, choose_writer, scalar_file
 from dkiscale.maps.registry import DIFFUSION
@@ -67,6 +69,7 @@ def _several(regions: Any) -> list[Any]:
     return [] if regions is None else [*regions] if isinstance(regions, list | tuple) else [regions]
 
 
+@with_storage_options
 @takes(*TRACKING)
 def track(
     tensors: xr.Dataset,
@@ -78,6 +81,7 @@ def track(
     exclude: Any = None,
     overwrite: bool = False,
     accept: Codes = None,
+    storage_options: StorageOptions = None,
     **options: Any,
 ) -> Tally:
     """Track deterministically, on the current Dask client if any, into a file of streamlines.
@@ -99,8 +103,8 @@ def track(
         The numbers of `streamlines` and `points` written, and of `seeds` tried.
     """
     settings = Options((TRACKING_METHOD, *TRACKING), {"method": method, **options})
-    target, names = on_disk(path), list(dict.fromkeys(settings.sample or ()))
-    write = choose_writer(target.local, names)
+    target, names = as_given(path), list(dict.fromkeys(settings.sample or ()))
+    write = choose_writer(target, names)
     tensors = prepare(tensors, DIFFUSION, "Tracking", NEEDS_TENSORS)
     require(tensors, needed_tensors(settings, names), "Tracking", _NEEDS_KURTOSIS)
     imported = "dt" in tensors.attrs.get("inputs", {})
@@ -114,7 +118,7 @@ def track(
     batches = stream_streamlines(tensors, settings, regions, names)
 
     beside = names if target.suffix.lower() == ".tck" else ()
-    files = [*(scalar_file(target.local, name).name for name in beside), target.name]
+    files = [*(scalar_file(Path(target.name), name).name for name in beside), target.name]
     tally = Tally()
     with save(target.parent, files, overwrite) as saving, closing(batches):
         counted = _counted(batches, tally, settings)

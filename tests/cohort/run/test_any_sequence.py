@@ -1,7 +1,6 @@
 import pytest
 
 from tests.support.sequences import try_sequences
-from tests.support.services import s3_service
 
 
 def test_on_a_disk(tmp_path):
@@ -10,6 +9,5 @@ def test_on_a_disk(tmp_path):
 
 @pytest.mark.services
 @pytest.mark.xdist_group("s3")
-def test_in_an_object_store(tmp_path):
-    with s3_service():
-        try_sequences(tmp_path, "s3://lab/sequences", 2)
+def test_in_an_object_store(s3, tmp_path):
+    try_sequences(tmp_path, "s3://lab/sequences", 2)

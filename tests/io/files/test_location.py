@@ -7,7 +7,6 @@ import pytest
 import dkiscale as dk
 from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.paths import locate
-from tests.support import files
 
 
 @pytest.mark.parametrize(
@@ -39,8 +38,12 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     assert locate(tmp_path).walk().keys() == {"a/b"}
 
 
-def test_a_command_that_writes_only_to_disk_refuses_a_url(tmp_path):
-    assert "not a URL" in files.refusal("report", tmp_path, "--out", "s3://lab/report.html")
+@pytest.mark.parametrize("protocol", ["abfs", "abfss", "az"])
+def test_an_azure_account_is_no_password(protocol):
+    url = f"{protocol}://container@account.dfs.core.windows.net/study/sub-01"
+    assert str(locate(url)) == str(locate(Path(url))) == url
+    with pytest.raises(dk.InputError, match="password"):
+        locate(url.replace("container", "user:hush"))
 
 
 def test_a_fit_on_disk_loads_no_client_of_a_service():

@@ -1,6 +1,7 @@
 """What Python's callers give in place of a plain path."""
 
 import os
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -37,12 +38,10 @@ def test_a_tilde_is_the_home_folder(tensors, work):
     assert not os.listdir(work)
 
 
-def test_a_url_is_never_taken_for_a_local_folder(tensors, work):
-    for write in (dk.write_store, dk.write_nifti, lambda *given: dk.write_tensors(*given, "fsl")):
-        with pytest.raises(dk.InputError, match="not a URL"):
-            write(tensors, "memory://bucket/out")
-    assert "not a URL" in files.refusal("demo", "memory://bucket/out")
-    refused("only on a disk", dwi="s3://bucket/dwi.nii.gz")
+def test_a_url_is_never_taken_for_a_local_folder(tensors, scan_files, work):
+    written = dk.write_tensors(tensors, Path("memory://bucket/paths"), "fsl")
+    assert written == ["memory://bucket/paths/dt.nii.gz"]
+    refused("temporary files need a disk", dwi=scan_files.dwi, scratch="memory://bucket/scratch")
     assert not os.listdir(work)
 
 
