@@ -12,6 +12,7 @@ from dkiscale.base.types import Array
 from dkiscale.checks.accepting import settled
 from dkiscale.checks.axes import TableAxes, with_axes_judged
 from dkiscale.checks.contradictions import tissue_values
+from dkiscale.checks.coverage import missed_share
 from dkiscale.checks.examine import Examination
 from dkiscale.checks.protocol import check_protocol
 from dkiscale.checks.sample import Sample, sample_places
@@ -54,6 +55,8 @@ def measured(
         tissue = _tissue(found.sample, inside)
         if mask is not None and inside is not None:
             tissue["dark_share"] = _dark_share(found.read, inside, inside.size == mask.size)
+            tissue["missed_share"] = missed_share(found.sample, inside)
+            tissue["mask_voxels"] = int(np.count_nonzero(mask))
         return with_axes_judged(scan.assign_attrs({TISSUE: tissue}), found, mask, table)
 
 

@@ -52,7 +52,7 @@ class Chart:
         x: tuple[float, float],
         y: tuple[float, float],
         labels: tuple[str, str],
-        size: tuple[int, int] = (540, 200),
+        size: tuple[int, int] = (340, 200),
         counted: str = "",
     ) -> None:
         self._x, self._y, self._labels, self._size, self._counted = x, y, labels, size, counted

@@ -10,6 +10,7 @@ from dkiscale.report.pages import render
 from dkiscale.report.quality import MEASURES
 
 _OWN_COLUMNS = ("scan", "status", "score", "reason", "concerns", "report", "warnings", "log")
+_OWN_COLUMNS += ("verdict", "verdict_reasons", "suggested_volumes", "remedy", "thumbnail")
 # Other columns are offered for splitting if they have this many values at most.
 _MOST_VALUES = 12
 _MOST_SPLITS = 12
@@ -60,7 +61,7 @@ def _links(table: pd.DataFrame) -> list[str | None]:
     return [f"./{quote(path)}" if isinstance(path, str) and path else None for path in paths]
 
 
-def cohort_page(table: pd.DataFrame, title: str = "Cohort") -> str:
+def cohort_page(table: pd.DataFrame, title: str = "Cohort", methods: Any = None) -> str:
     """HTML from a table with a row per scan.
 
     Its columns are `scan` and `status`, and any of `reason`, `report` and `log` (paths relative to

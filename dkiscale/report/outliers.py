@@ -65,3 +65,13 @@ def rank_scans(table: pd.DataFrame) -> pd.DataFrame:
     stage = table["status"].astype(object).map(_STATUS_ORDER).fillna(len(_STATUS_ORDER))
     order = np.lexsort((-ranked["score"].fillna(-1), stage))
     return ranked.iloc[order].reset_index(drop=True)
+
+
+def suggestions(table: pd.DataFrame) -> list[dict[str, str]]:
+    """Rows for exclusions.tsv. A scan that merely differs from its peers gets none."""
+    cells = table.reindex(columns=["scan", "status", "suggested_volumes", "verdict_reasons"])
+    return [
+        {"scan": scan, "volumes": volumes, "reason": reason}
+        for scan, status, volumes, reason in cells.astype(object).fillna("").to_numpy()
+        if status == "done" and volumes
+    ]

@@ -6,12 +6,7 @@ from typing import Any
 import jinja2
 
 from dkiscale.base.version import VERSION
-
-
-def _figure(value: float | None) -> str:
-    if value is None:
-        return "n/a"
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+from dkiscale.report.wording import figure
 
 
 @cache
@@ -23,7 +18,7 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["figure"] = _figure
+    environment.filters["figure"] = figure
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment
 

@@ -1,16 +1,17 @@
 """The numbers by which a scan's quality is judged, each declared beside its formula."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.registry import Registry
 from dkiscale.base.types import Array
+from dkiscale.dataset.provenance import TISSUE
 from dkiscale.io.store.stored import StoredScan
-from dkiscale.ops.noisy_points import count_noisy_points
 from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.report.slices import SliceSummary
 
@@ -48,6 +49,8 @@ class _Evidence:
         return self._values[name]
 
     def noisy_points(self, name: str) -> float:
+        from dkiscale.ops.noisy_points import count_noisy_points  # No verdict needs it.
+
         image = self.scan.read(name)
         self._values[name] = self.scan.in_tissue(image)
         return float(100 * count_noisy_points(image, self.scan.tissue) / self.count)
@@ -99,6 +102,22 @@ def _percent(chosen: Array) -> float:
     return 100 * np.count_nonzero(chosen) / len(chosen) if len(chosen) else np.nan
 
 
+def _missed_percent(found: _Evidence) -> float:
+    """It was measured as the scan was read, so it holds only if the mask is still that one."""
+    tissue = found.scan.attrs.get(TISSUE, {})
+    same = tissue.get("mask_voxels") == np.count_nonzero(found.scan.mask)
+    return 100 * tissue["missed_share"] if same and tissue["missed_share"] is not None else np.nan
+
+
+class Limits(NamedTuple):
+    """Beyond these a measure decides the verdict. `words` has {} for its value."""
+
+    look: float
+    unusable: float
+    words: str
+    remedy: str
+
+
 @dataclass(frozen=True)
 class Measure:
     """`bad_side` is the side of a cohort on which a value is suspect. In judging that, the cohort's
@@ -114,6 +133,7 @@ class Measure:
     bad_side: int = EITHER
     least_spread: float = 0.03
     relative: bool = True
+    limits: Limits | None = None
 
 
 def _share(
@@ -123,9 +143,11 @@ def _share(
     needs: tuple[str, ...],
     formula: Callable[[_Evidence], float],
     least_spread: float,
+    limits: Limits | None = None,
 ) -> Measure:
     """A percentage of which less is better."""
-    return Measure(name, f"{label} (%)", description, needs, formula, HIGH, least_spread, False)
+    label += " (%)"
+    return Measure(name, label, description, needs, formula, HIGH, least_spread, False, limits)
 
 
 def _median_of(name: str, units: str = "", factor: float = 1) -> Measure:
@@ -162,6 +184,12 @@ for _measure in (
         lambda found: np.divide(found.median("s0"), _noise_level(found)),
         LOW,
         0.05,
+        limits=Limits(
+            15,
+            7,
+            "the SNR is only {}",
+            "Kurtosis is noisy, and may be biased. Compare regions, and not single voxels.",
+        ),
     ),
     _share(
         "outlier_percent",
@@ -170,6 +198,12 @@ for _measure in (
         ("outliers", "bval"),
         lambda found: 100 * found.values("outliers").mean() / found.scan.arrays["bval"].shape[0],
         0.1,
+        Limits(
+            5,
+            20,
+            "{}% of the samples are outliers",
+            "Check that the scan was corrected for motion and eddy currents.",
+        ),
     ),
     _share(
         "worst_slice_percent",
@@ -216,6 +250,12 @@ for _measure in (
         ("mk",),
         lambda found: _percent(~((found.values("mk") >= -0.01) & (found.values("mk") <= 3))),
         0.5,
+        Limits(
+            10,
+            40,
+            "MK is missing or implausible in {}% of the voxels",
+            "Check that the mask holds only tissue, and use the default estimator.",
+        ),
     ),
     _share(
         "constrained_percent",
@@ -224,6 +264,20 @@ for _measure in (
         ("fit_flags",),
         lambda found: _percent(found.flags & _AT_A_BOUND.value),
         2,
+    ),
+    _share(
+        "missed_percent",
+        "Tissue outside the mask",
+        "Of the voxels that look like the tissue in the mask, those that it leaves out.",
+        ("mask",),
+        _missed_percent,
+        1,
+        Limits(
+            5,
+            np.inf,
+            "the mask leaves out about {}% of the tissue",
+            "Unless that was meant, correct the mask, or give --mask auto.",
+        ),
     ),
     _median_of("md", "(µm²/ms)", 1e3),
     _median_of("fa"),
@@ -242,13 +296,13 @@ for _measure in (
     MEASURES.add(_measure)
 
 
-def quality_measures(scan: StoredScan) -> dict[str, float]:
-    """Every measure that this store gives a value for."""
+def quality_measures(scan: StoredScan, wanted: Iterable[Measure] | None = None) -> dict[str, float]:
+    """Every measure, or every one that is wanted, that this store gives a value for."""
     found = _Evidence(scan)
     with np.errstate(all="ignore"):
         values = {
             measure.name: float(measure.formula(found))
-            for measure in MEASURES.values()
+            for measure in wanted or MEASURES.values()
             if all(name in scan for name in measure.needs) and (found.count or not measure.needs)
         }
     return {name: value for name, value in values.items() if np.isfinite(value)}

@@ -19,9 +19,7 @@ class SliceSummary:
         self._scheme, self._numbers = scan.scheme, scan.volume_numbers
         self._voxels = np.array([np.count_nonzero(plane) for plane in scan.tissue.T])
         fullest = self._voxels.max()
-        self._judged = self._voxels >= max(
-            _LEAST_FULLNESS * fullest, min(_LEAST_VOXELS, fullest), 1
-        )
+        self.judged = self._voxels >= max(_LEAST_FULLNESS * fullest, min(_LEAST_VOXELS, fullest), 1)
         self.residuals = scan.by_slice("slice_residuals")
         self.mean_residuals = scan.by_slice("slice_mean_residuals")
         counts = scan.by_slice("outlier_counts")
@@ -42,7 +40,7 @@ class SliceSummary:
         if self.outlier_percent is None:
             return []
         weighted = True if self._scheme is None else ~self._scheme.baselines
-        judged = np.where(self._judged[:, None] & weighted, self.outlier_percent, -1)
+        judged = np.where(self.judged[:, None] & weighted, self.outlier_percent, -1)
         worst = np.unravel_index(np.argsort(-judged, axis=None)[:count], judged.shape)
         volumes = (worst[1] if self._scheme is None else self._numbers[worst[1]]).tolist()
         places = zip(worst[0].tolist(), volumes, judged[worst].tolist(), strict=True)
@@ -59,7 +57,7 @@ class SliceSummary:
     def slice_misfit(self) -> float:
         if self.residuals is None:
             return np.nan
-        judged = self.residuals[self._judged & np.isfinite(self.residuals).all(axis=1)]
+        judged = self.residuals[self.judged & np.isfinite(self.residuals).all(axis=1)]
         shells = [judged[:, members] for members in self._shells() if len(judged)]
         return max(((s.max(axis=1) / np.median(s, axis=1)).max() for s in shells), default=np.nan)
 

@@ -88,4 +88,4 @@ def test_anisotropy_is_not_taken_for_noise(tmp_path):
 def test_the_manual_lists_every_measure():
     page = (ROOT / "docs/how-to/check-quality.md").read_text(encoding="utf-8")
     rows = [f"| `{measure.name}` | {measure.description} |" for measure in MEASURES.values()]
-    assert page.endswith("\n".join(rows) + "\n")
+    assert "\n".join(rows) + "\n" in page

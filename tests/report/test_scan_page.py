@@ -61,7 +61,7 @@ def test_the_page_works_offline_and_shows_the_store(store, tmp_path, browser):
     with visit(browser, tmp_path / "page.html") as tab:
         assert tab.inner_text("h1") == MARKUP
         assert tab.inner_text(".warnings li") == f"Look: {MARKUP}"
-        assert tab.locator("script").count() == 0
+        assert tab.locator("main script").count() == 0
         widths = tab.eval_on_selector_all("img", "all => all.map(one => one.naturalWidth)")
         assert len(widths) == 14 * 8 and min(widths) > 5
         assert tab.locator("svg image").count() == 2

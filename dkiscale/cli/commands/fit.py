@@ -38,5 +38,5 @@ def command(
     from dkiscale.pipeline.jobs.fit import fit_scan
     from dkiscale.pipeline.recipe import Recipe
 
-    maps = fit_scan(files, Recipe(options), out, resources, overwrite, report)
-    click.echo(f"Wrote {', '.join(maps)} to {out}")
+    maps, verdict = fit_scan(files, Recipe(options), out, resources, overwrite, report)
+    click.echo(f"Wrote {', '.join(maps)} to {out}\n{verdict}")

@@ -36,7 +36,7 @@ from dkiscale.pipeline.recipe import Recipe, mapped
 from dkiscale.pipeline.save import Saving
 from dkiscale.pipeline.source import NiftiSource
 from dkiscale.pipeline.workspace import Workspace
-from dkiscale.report.quality import quality_measures
+from dkiscale.report.assessment import assessed
 
 # The roles of files that only tell how to read others.
 _WITNESS = re.compile(r"(sidecar|b|description)(_\d+)?\+*")
@@ -173,9 +173,9 @@ class FitTask(StoredTask):
         source, _ = open_scan(job.scan, self.settings, bench.memo)
         store = self.out / names.output_key(job.stem, names.STORE, record.files)
         stored = open_stored(store.remembering(bench.memo)) if ZARR in record.kinds else None
-        summary = quality_measures(stored) if stored else record.summary
+        quality = assessed(stored) if stored else {}
         doubtful = first_release_may_be_wrong(record, source, stored)
-        return replace(record, summary=summary, reading=_reading_of(source)), doubtful
+        return replace(record, **quality, reading=_reading_of(source)), doubtful
 
 
 def differing(before: Mapping[str, Any], now: Mapping[str, Any]) -> set[str]:

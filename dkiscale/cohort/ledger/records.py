@@ -6,7 +6,7 @@ The record is the scan's receipt, so it is written last, in one piece.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dkiscale.base.errors import Finding
 from dkiscale.base.version import VERSION
@@ -17,6 +17,9 @@ from dkiscale.io.files.checksum import Seen
 from dkiscale.io.files.journal import JOURNAL_ENDING, Journal
 from dkiscale.io.files.location import Location, Status
 from dkiscale.options.cohort import cohort_options
+
+if TYPE_CHECKING:
+    from dkiscale.report.verdict import Verdict
 
 DONE, FAILED, LEFT = ".json", ".failed.json", ".left.json"
 RUNNING = ".running"
@@ -57,6 +60,8 @@ class Record:
     protocol: str = ""
     findings: list[Finding] = field(default_factory=list)
     summary: dict[str, float] = field(default_factory=dict)
+    verdict: dict[str, Any] = field(default_factory=dict)  # encoded; see `judged`
+    thumbnail: str = ""
     reading: str = ""  # a digest of what the files around the images decided
     outdated: bool = False  # whether the cohort's options have changed since
     seconds: float = 0
@@ -66,6 +71,14 @@ class Record:
     started: str = ""  # in UTC
     cores: int = 1
     peak_memory: int = 0  # in bytes, of the scan's own process
+
+    @property
+    def judged(self) -> "Verdict":
+        from dkiscale.report.verdict import Verdict, judge_summary
+
+        if self.verdict:
+            return Verdict.decoded(self.verdict)
+        return judge_summary(self.summary, self.findings)
 
     def encoded(self) -> bytes:
         return encode(vars(self))

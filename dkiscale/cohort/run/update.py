@@ -29,7 +29,7 @@ from dkiscale.options.cohort import NIFTI, REPORT, ZARR
 from dkiscale.options.estimators import model_of
 from dkiscale.pipeline.receipts import Receipt
 from dkiscale.pipeline.save import Saving, save
-from dkiscale.report.quality import quality_measures
+from dkiscale.report.assessment import assessed
 
 
 def checksum_of(path: str, bench: Bench) -> str:
@@ -96,7 +96,7 @@ class StoredTask(Task):
             self.RESULT_VERSION,
             protocol=describe_protocol(stored.scheme) if stored.scheme else "",
             findings=findings_of(stored.attrs),
-            summary=quality_measures(stored),
+            **assessed(stored),
         )
 
     def marker(self, job: Job) -> Location:
@@ -235,7 +235,7 @@ class _Update:
                 self.bench.say("Making the missing outputs from the finished store.")
                 self.record = replace(valid, kinds=kinds, options=options, images=extended.images)
                 if extended is not stored:
-                    self.record = replace(self.record, summary=quality_measures(extended))
+                    self.record = replace(self.record, **assessed(extended))
                 lacking = kinds if extended is not stored else {*kinds} - {*valid.kinds}
                 saving.keep = True
                 theirs = {name for name, seen in valid.files.items() if not seen.checksum}

@@ -15,6 +15,7 @@ from dkiscale.pipeline.recipe import Recipe
 from dkiscale.pipeline.save import save
 from dkiscale.pipeline.source import find_source
 from dkiscale.pipeline.workspace import on_this_machine, workspace
+from dkiscale.report.verdict import Verdict, judge_store
 
 
 def _refuse_replacing_input(files: ScanFiles, store: Location) -> None:
@@ -33,8 +34,8 @@ def fit_scan(
     resources: Options,
     overwrite: bool = False,
     report: bool = False,
-) -> list[str]:
-    """Returns the maps made. Any input, and the output, may be in an object store."""
+) -> tuple[list[str], Verdict]:
+    """Returns the maps made, and the verdict. Any input or output may be in an object store."""
     folder, scratch = locate(out), on_this_machine(resources.scratch)
     images = {name: file_name(name) for name in [*recipe.images(), *["mask"] * files.auto_mask]}
     names = [*images.values(), *[REPORT_NAME] * report, STORE_NAME]
@@ -60,8 +61,9 @@ def fit_scan(
                 saving.release(images.pop(unsupported))
             stored = saving.write(result, images, STORE_NAME, space, "Fitting")
         require_fitted(stored, source.name)
+        verdict = judge_store(stored)
         if report:
             from dkiscale.report.scan_page import scan_page
 
             (saving.stage / REPORT_NAME).write_text(scan_page(stored), encoding="utf-8")
-    return list(result.attrs["options"]["maps"])
+    return list(result.attrs["options"]["maps"]), verdict
