@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import xarray as xr
@@ -24,7 +24,7 @@ from dkiscale.dataset.bridge import (
     run_on_voxels,
 )
 from dkiscale.dataset.provenance import source_of
-from dkiscale.dataset.variables import Variable, scheme_of
+from dkiscale.dataset.variables import Variable, require, scheme_of
 from dkiscale.maps.registry import BOTH_TENSORS, MAPS, Map
 from dkiscale.ops.prepare import prepare
 from dkiscale.options.estimators import ESTIMATORS
@@ -35,6 +35,7 @@ from dkiscale.uncertainty.propagate import Propagation
 
 DEGREES = "degrees_of_freedom"
 _PARAMETERS = ("s0", *BOTH_TENSORS, "msd", "msk")
+_WHOLE_FIT = "Give the whole result of `fit`."
 
 
 def _estimator(fit: xr.Dataset) -> Method:
@@ -66,6 +67,30 @@ def _of_chunk(
     return run_on_voxels(blocks, index, partial(propagation, learnt=learnt), dtypes)
 
 
+class ErrorInputs(NamedTuple):
+    method: Method
+    images: list[str]
+    learnt: list[str]
+
+
+def error_inputs(fit: xr.Dataset) -> ErrorInputs:
+    """The variables from which a fit's standard errors follow. Refuses a fit that gives none."""
+    method = _estimator(fit)
+    scheme, errors = scheme_of(fit), errors_of(method)
+    require_noise(fit.attrs, source_of(fit))
+    require_spare_samples(method, scheme, source_of(fit, "bval"))
+    learnt = [output.name for output in method.learns if output.name in errors.reads]
+    inputs = [name for name in _PARAMETERS if name in method.variables]
+    inputs += ["noise_levels", "unused_samples", *(n for n in errors.reads if n not in learnt)]
+    recorded = fit.attrs["options"]
+    inputs += ["grad_dev"] * bool(recorded.get("grad_dev"))
+    inputs += ["sigma"] * (recorded.get("noise_floor") is True)
+    declared = [name for name in inputs if name in (*_PARAMETERS, "grad_dev", "sigma")]
+    require(fit, declared, "Standard errors", _WHOLE_FIT)
+    _require_whole(fit, len(scheme.bvals))
+    return ErrorInputs(method, inputs, learnt)
+
+
 def add_errors(
     fit: xr.Dataset,
     entries: Sequence[Map],
@@ -74,20 +99,9 @@ def add_errors(
     pooled: bool = False,
 ) -> xr.Dataset:
     """Add these standard errors, lazily. For `pooled`, see `Propagation`."""
-    method = _estimator(fit)
-    scheme, source, errors = scheme_of(fit), source_of(fit), errors_of(method)
-    require_noise(fit.attrs, source)
-    require_spare_samples(method, scheme, source_of(fit, "bval"))
-    learnt = [output.name for output in method.learns if output.name in errors.reads]
-    names = [entry.error_of for entry in entries]
-    inputs = [name for name in _PARAMETERS if name in method.variables]
-    inputs += ["noise_levels", "unused_samples", *(n for n in errors.reads if n not in learnt)]
-    recorded = fit.attrs["options"]
-    inputs += ["grad_dev"] * bool(recorded.get("grad_dev"))
-    inputs += ["sigma"] * (recorded.get("noise_floor") is True)
-    declared = [name for name in inputs if name in (*_PARAMETERS, "grad_dev", "sigma")]
-    fit = prepare(fit, declared, "Standard errors", "Give the whole result of `fit`.")
-    _require_whole(fit, len(scheme.bvals))
+    method, inputs, learnt = error_inputs(fit)
+    fit = prepare(fit, [], "Standard errors", _WHOLE_FIT)
+    scheme, errors, names = scheme_of(fit), errors_of(method), [e.error_of for e in entries]
     inputs += [MAPS[name].variable for name in names if MAPS[name].variable in fit]
 
     arrays = aligned_arrays(fit, [*dict.fromkeys(inputs), "mask"])
