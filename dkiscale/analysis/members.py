@@ -14,9 +14,10 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
 from dkiscale.base.words import some_of
 from dkiscale.cohort import names
+from dkiscale.cohort.covariates import given_cells
 from dkiscale.cohort.ledger.pooling import finished_scans
 from dkiscale.cohort.ledger.status import State, is_cohort
-from dkiscale.cohort.participants import PARTICIPANT, read_participants, scan_columns
+from dkiscale.cohort.participants import PARTICIPANT
 from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate, on_disk
@@ -98,10 +99,10 @@ def _in_dataset(dataset: xr.Dataset) -> Iterator[Member]:
 
 
 def _in_folder(out: Location) -> Iterator[Member]:
-    participants = read_participants(out / "participants.tsv")
-    for state in finished_scans(out, None):
+    states, _ = finished_scans(out)
+    for state, cells in zip(states, given_cells(out, states), strict=True):
         name, stem = state.entry.name, state.entry.stem
-        facts = scan_columns(participants, stem, state.entry.columns)
+        facts = {**state.entry.columns, **cells}
         yield Member(name, _fields(name, stem, facts), partial(open_store, str(state.store)), state)
 
 

@@ -7,27 +7,28 @@ from typing import Any
 
 import pandas as pd
 
-from dkiscale.base.errors import InputError, warn
+from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
-from dkiscale.base.words import some_of
 from dkiscale.cohort import names
+from dkiscale.cohort.covariates import describe_scans
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.ledger.documents import RECORDS
 from dkiscale.cohort.ledger.plans import PLANS
 from dkiscale.cohort.ledger.pooling import pooled
-from dkiscale.cohort.ledger.remembered import read_remembered
+from dkiscale.cohort.ledger.remembered import Origin, read_remembered
 from dkiscale.cohort.ledger.status import DONE, SKIPPED, State, Survey, find_output
 from dkiscale.cohort.ledger.status_table import refresh_status
 from dkiscale.cohort.ledger.summary import warn_of_differences
-from dkiscale.cohort.participants import PARTICIPANT, read_participants, scan_columns
+from dkiscale.cohort.participants import PARTICIPANT
 from dkiscale.cohort.participants_copy import copy_participants
 from dkiscale.cohort.run.departures import decide_departures
+from dkiscale.cohort.sessions import keep_sessions
 from dkiscale.dataset.provenance import without_folders
 from dkiscale.io.files.checksum import Seen, whole_checksum
 from dkiscale.io.files.journal import Files
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate
-from dkiscale.io.tables import format_table, means_missing, read_table
+from dkiscale.io.tables import format_table, read_table
 from dkiscale.options.cohort import REPORT, ZARR
 from dkiscale.pipeline.names import REPORT_NAME
 from dkiscale.pipeline.receipts import hidden_receipt, is_first_release_page
@@ -37,43 +38,6 @@ _INDEX, _SUMMARY = "index.tsv", "summary.tsv"
 _COPYING_NS = 2 * 10**9  # Copying a folder gives its files times this far apart, in any order.
 _FIRST = ("scan", PARTICIPANT, "status", "reason")
 _FILES = ("store", "report", "log", "labels")
-
-
-def _typed(cells: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Numbers, if all are. A code such as 007 stays text, as do the ambiguous 1,234 and an
-    identifier with more digits than a float keeps.
-    """
-    cells = cells.mask(cells == "")
-    given = cells.mask(cells.astype(str).map(means_missing, na_action="ignore").astype(bool))
-    text = given.dropna().astype(str)
-    if len(text) and not text.str.match(r"0\d|\d{16}").any():
-        with contextlib.suppress(ValueError):
-            commas = text.str.fullmatch(r"-?\d+(,(\d{1,2}|\d{4,}))?").all()
-            return pd.to_numeric(given.str.replace(",", ".") if commas else given)
-    return cells
-
-
-def describe_scans(out: Location, states: Sequence[State]) -> pd.DataFrame:
-    """A row for each scan: its name, its entities, and the columns that the user gave."""
-    participants = read_participants(out / "participants.tsv")
-    own, given, unlisted = [], [], []
-    for state in states:
-        entities = names.entities_of(state.entry.stem)
-        subject = f"sub-{entities.pop('sub', '')}"
-        own.append({"scan": state.entry.name, PARTICIPANT: subject, **entities})
-        columns = {k: v for k, v in state.entry.columns.items() if k != "labels"}
-        given.append(scan_columns(participants, state.entry.stem, columns))
-        if state.record and not any(scan_columns(participants, state.entry.stem, {}).values()):
-            several = len(participants.get(subject, ())) > 1
-            unlisted.append(state.entry.name if several else subject)
-    rows = (cells for sessions in participants.values() for cells in sessions.values())
-    if unlisted and any(any(cells.values()) for cells in rows):
-        cause = f"{out}/participants.tsv has no values for {some_of(sorted(set(unlisted)))}."
-        warn("participant-not-listed", "", cause)
-    table = pd.DataFrame(own, columns=None if own else ["scan", PARTICIPANT])
-    for name, cells in pd.DataFrame(given, dtype=object).items():
-        table[name if name not in table else f"{name}_given"] = _typed(cells)
-    return table
 
 
 def _is_whole(numbers: "pd.Series[float]") -> bool:
@@ -100,7 +64,8 @@ def _table(out: Location, states: Sequence[State]) -> pd.DataFrame:
         )
     results = pd.DataFrame(rows, columns=None if rows else [*_FIRST[2:], *_FILES])
     # One missing value must not turn site 2 into site 2.0.
-    described = describe_scans(out, states)
+    described = describe_scans(out, states).drop(columns=["protocol", "verdict"])
+    described = described.drop(columns=["session"] * bool(described["session"].isna().all()))
     whole = [n for n, cells in described.select_dtypes(float).items() if _is_whole(cells)]
     described = described.astype(dict.fromkeys(whole, "Int64"))
     clashing = {name: f"{name}_given" for name in described if name in results}
@@ -178,6 +143,7 @@ def run_group(
             stems = {state.entry.stem for state in everything if state.status != SKIPPED}
             if str(dataset) in sources:
                 copy_participants(out, dataset, stems, whole=True)
+                keep_sessions(out, Origin.at(dataset), stems)
         table, first = _table(out, states), ["scan", PARTICIPANT]
         summary = table[table["status"] == DONE].drop(columns=[*_FIRST[2:], *_FILES])
         shown = table[table["status"] != SKIPPED]

@@ -39,6 +39,10 @@ def entities_of(stem: str) -> Entities:
     return dict(_ENTITY.findall(stem))
 
 
+def subject_of(stem: str) -> str:
+    return stem.partition("_")[0]
+
+
 def stem_of(entities: Entities, dropped: tuple[str, ...] = ()) -> str:
     """What the names of a scan's outputs start with."""
     pairs = (f"{key}-{value}" for key, value in entities.items() if key not in dropped)

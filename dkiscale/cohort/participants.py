@@ -1,14 +1,14 @@
-"""participants.tsv, and the columns that it gives each scan."""
+"""participants.tsv and sessions.tsv, and the columns that they give each scan."""
 
 import re
 from collections.abc import Mapping
 
 from dkiscale.base.errors import InputError
-from dkiscale.cohort.names import entities_of, identifier, stem_from_text
+from dkiscale.cohort.names import entities_of, identifier, stem_from_text, subject_of
 from dkiscale.io.files.location import Location
 from dkiscale.io.tables import Row, means_missing, read_table
 
-PARTICIPANT = "participant_id"
+PARTICIPANT, _SESSION_ID = "participant_id", "session_id"
 SESSION = re.compile(r"ses(sion)?([ _-]?id)?", re.IGNORECASE)
 _IDENTIFYING = re.compile(r"(.*[ _-])?(id|sub|subject|ses|session|visit|run|site)", re.IGNORECASE)
 
@@ -51,21 +51,44 @@ def read_participants(file: Location, of_table: bool = False) -> Participants:
     return found
 
 
-def _filled(cells: Mapping[str, str]) -> Cells:
-    return {name: cell for name, cell in cells.items() if cell}
+def read_sessions(file: Location) -> dict[str, Cells]:
+    """One participant's rows, by session label. Empty if there is no such file."""
+    try:
+        rows = read_table(file.read_bytes(), str(file), [_SESSION_ID], [PARTICIPANT])
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    found: dict[str, Cells] = {}
+    for row in rows:
+        row.cells.pop(PARTICIPANT, None)
+        label = identifier(row.cells.pop(_SESSION_ID).strip('"').removeprefix("ses-"))
+        if label and found.setdefault(label, row.cells) != row.cells:
+            cause = f"ses-{label} is listed again, with other values."
+            remedy = "Give each session one row."
+            raise InputError("listed-twice", f"{file}, line {row.line}", cause, remedy)
+    return found
 
 
-def scan_columns(participants: Participants, stem: str, own: Mapping[str, str]) -> Cells:
-    """A scan's values: its participant's, then its session's, then its `own` from a table of scans.
+def overlaid(*layers: Mapping[str, str]) -> Cells:
+    """Every column, with its last value. NA and the like do not hide an earlier one."""
+    found: Cells = {}
+    for layer in layers:
+        for name, cell in layer.items():
+            if not found.get(name) or not means_missing(cell):
+                found[name] = cell or found.get(name, "")
+    return found
+
+
+def scan_columns(participants: Participants, stem: str, *own: Mapping[str, str]) -> Cells:
+    """A scan's values: its participant's, then its session's, then its `own` from other tables.
 
     A scan that names no session gets the values on which its participant's rows agree.
     """
-    rows = participants.get(stem.split("_")[0], {})
+    rows = participants.get(subject_of(stem), {})
     headings = next(iter(rows.values()), {})
     if session := entities_of(stem).get("ses"):
-        listed = _filled(rows.get(session, {}))
+        listed = rows.get(session, {})
     else:
         given = {name: {row[name] for row in rows.values()} - {""} for name in headings}
         listed = {name: cells.pop() for name, cells in given.items() if len(cells) == 1}
-    found = dict.fromkeys(headings, "") | rows.get("", {}) | listed | _filled(own)
+    found = overlaid(dict.fromkeys(headings, ""), rows.get("", {}), listed, *own)
     return {n: identifier(cell) if _IDENTIFYING.fullmatch(n) else cell for n, cell in found.items()}

@@ -4,14 +4,20 @@ The receipt holds the cells as they were last copied. A cell that differs from t
 """
 
 import contextlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from dkiscale.cohort.ledger import records
 from dkiscale.cohort.ledger.documents import RECORDS, encode, read_document
-from dkiscale.cohort.ledger.remembered import is_of_first_release
+from dkiscale.cohort.ledger.remembered import Origin, is_of_first_release
 from dkiscale.cohort.names import entities_of
-from dkiscale.cohort.participants import PARTICIPANT, SESSION, Cells, read_participants
+from dkiscale.cohort.participants import (
+    PARTICIPANT,
+    SESSION,
+    Cells,
+    Participants,
+    read_participants,
+)
 from dkiscale.io.files.access import allowed_mode, restrict
 from dkiscale.io.files.checksum import Seen, whole_checksum
 from dkiscale.io.files.location import Location
@@ -21,13 +27,14 @@ from dkiscale.pipeline.receipts import Receipt
 from dkiscale.pipeline.save import Saving, save
 
 _TABLE, _SIDECAR = "participants.tsv", "participants.json"
+_RECEIPT = f"{RECORDS}/participants/copied.json"
 # By subject and session, with a space between them.
 Rows = dict[str, Cells]
 
 
-def _rows(file: Location, of_table: bool = False) -> Rows:
+def _rows(participants: Participants) -> Rows:
     rows = {}
-    for subject, sessions in read_participants(file, of_table).items():
+    for subject, sessions in participants.items():
         for session, cells in sessions.items():
             # With its prefix, a session stays one even where its participant has no other row.
             named = {
@@ -90,6 +97,34 @@ def _taken(
     return rows, {stem.split("_")[0] for stem in counted}
 
 
+def _given_now(origin: Origin) -> Rows:
+    if origin.is_cohort:
+        return _rows(current_participants(origin.place, origin.origins))
+    return _rows(read_participants(origin.folder / _TABLE, origin.folder != origin.place))
+
+
+def current_participants(out: Location, origins: Sequence[Origin]) -> Participants:
+    """The rows as a run would leave them now. Nothing is written."""
+    copy, last = read_participants(out / _TABLE), read_document(out / _RECEIPT)
+    if last is None and (out / _TABLE).exists():
+        return copy
+    before = (last or {}).get("rows", {})
+    now = dict(before)
+    for origin in origins:
+        recorded = locate(origin.source)
+        key = str((recorded if origin.folder == origin.place else recorded.parent) / _TABLE)
+        with contextlib.suppress(PermissionError):
+            given = _given_now(origin)
+            # Those of scans that have been archived may have left the source with them.
+            archived = _about(before.get(key, {}), records.Recorded(out).left if given else ())
+            now[key] = {row: before[key][row] for row in archived} | given or before.get(key, {})
+    found: Participants = {}
+    for row, cells in _merged(_rows(copy), _together(before), _together(now)).items():
+        subject, session = row.split(" ", 1)
+        found.setdefault(subject, {})[session] = cells
+    return found
+
+
 def _stage(saving: Saving, name: str, content: bytes, always: bool = False) -> None:
     file = saving.folder / name
     if always or not file.exists() or file.read_bytes() != content:
@@ -111,14 +146,14 @@ def copy_participants(
     """
     of_table = not dataset.is_dir()
     source, copy = (dataset.parent if of_table else dataset) / _TABLE, out / _TABLE
-    file, sidecar = out / RECORDS / "participants/copied.json", source.with_name(_SIDECAR)
+    file, sidecar = out / _RECEIPT, source.with_name(_SIDECAR)
     if not dataset.exists() or copy.resolve() == source.resolve():
         return
     if not file.exists() and (
         not source.exists() or (copy.exists() and not is_of_first_release(out))
     ):
         return  # A table that the user put there is never rewritten.
-    given, mode = _rows(source, of_table), allowed_mode([source, copy], out)
+    given, mode = _rows(read_participants(source, of_table)), allowed_mode([source, copy], out)
     if folder := file.parent.local:
         folder.mkdir(parents=True, exist_ok=True)
         restrict(folder, mode)
@@ -144,7 +179,7 @@ def copy_participants(
         taken, subjects = _taken(out, given, by_source.get(str(source), {}), stems, whole)
         others = {s: {k: rows[k] for k in rows.keys() - taken} for s, rows in by_source.items()}
         fields["rows"] = {s: rows for s, rows in {**others, str(source): taken}.items() if rows}
-        rows = _merged(_rows(copy), before, _together(fields["rows"]))
+        rows = _merged(_rows(read_participants(copy)), before, _together(fields["rows"]))
         rows |= {f"{name} ": {} for name in subjects - {key.split()[0] for key in rows}}
         fields["sidecar"] = last.get("sidecar")
         with contextlib.suppress(FileNotFoundError):

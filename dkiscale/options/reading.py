@@ -82,9 +82,12 @@ TABLE = (
         usual="those of its format",
     ),
 )
+EXCLUDE = Option(
+    "exclude", _volumes, "LIST", "Leave out volumes, from 0, such as 3,17-20.", listed=True
+)
 VOLUMES = (
     Option("max_b", number(above=True), "B", "Leave out the shells above this, in s/mm2."),
-    Option("exclude", _volumes, "LIST", "Leave out volumes, from 0, such as 3,17-20.", listed=True),
+    EXCLUDE,
 )
 GAIN = Option(
     "gain",

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import dkiscale as dk
+from dkiscale.cohort.covariates import typed
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.discover.source import discover
-from dkiscale.cohort.group import _typed, run_group
+from dkiscale.cohort.group import run_group
 from dkiscale.cohort.participants import read_participants, scan_columns
 from dkiscale.io.files.location import Memo
 from dkiscale.io.files.paths import locate
@@ -44,9 +45,9 @@ def test_no_identifier_becomes_another(tmp_path):
 
 def test_any_spelling_of_missing_keeps_numbers_numeric():
     spellings = ["NA", "NaN", "nan", "null", "None", "<NA>", ".", "-", "?", "n.a.", "#DIV/0!", ""]
-    ages = _typed(pd.Series(["30", None, *spellings], dtype=object))
+    ages = typed(pd.Series(["30", None, *spellings], dtype=object))
     assert ages.dtype == float and ages[0] == 30 and ages[1:].isna().all()
-    assert list(_typed(pd.Series(["None", "lithium"], dtype=object))) == ["None", "lithium"]
+    assert list(typed(pd.Series(["None", "lithium"], dtype=object))) == ["None", "lithium"]
 
 
 @pytest.mark.parametrize(("heading", "cell"), [("session_id", "ses-{}"), ("Session", "{}.0")])

@@ -90,3 +90,7 @@ def pooled(out):
 def rename(bids, old, new):
     for path in (bids / old).rename(bids / new).glob("dwi/*"):
         path.rename(path.with_name(path.name.replace(old, new)))
+
+
+def exclude(out, *rows):
+    (out / "exclusions.tsv").write_text("\n".join(["scan\tvolumes\treason", *rows, ""]))

@@ -31,6 +31,7 @@ class Scan:
     columns: dict[str, str] = field(default_factory=dict)  # the rest of its row in a table
     skipped: str = ""  # why it is not for fitting
     problem: Finding | None = None  # why it cannot be fitted
+    excluded: tuple[int, ...] = ()  # its volumes in exclusions.tsv
 
 
 @dataclass(frozen=True)

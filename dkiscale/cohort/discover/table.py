@@ -143,6 +143,18 @@ def _read_rows(table: Location) -> list[Row]:
     return rows
 
 
+def covariates_in_table(table: Location) -> dict[str, dict[str, str]]:
+    """By scan's name, the cells that name none of its files."""
+    return {
+        name: {
+            column: "; ".join(dict.fromkeys(filter(None, (row.cells[column] for row in rows))))
+            for column in rows[0].cells
+            if column not in ("scan", *_PER_SERIES, *_PER_SCAN)
+        }
+        for name, rows in _group(_read_rows(table), table).items()
+    }
+
+
 def _unused_columns(rows: list[Row], table: Location) -> Iterator[Finding]:
     """Under a wrong heading, a scan's mask or vectors would be passed over without a word."""
     headings = rows[0].cells if rows else {}

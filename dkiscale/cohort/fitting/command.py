@@ -10,9 +10,11 @@ from dkiscale.base.types import PathLike
 from dkiscale.cohort.derivative import check_derivative
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.discover.source import discover
+from dkiscale.cohort.fitting.excluding import check_names, check_volumes
 from dkiscale.cohort.fitting.options import Differences, merged, refuse_partial_join, to_remember
 from dkiscale.cohort.fitting.planning import fit_task, plan_cohort
 from dkiscale.cohort.fitting.shared_files import found_again, with_shared_files
+from dkiscale.cohort.ledger.exclusions import Exclusions
 from dkiscale.cohort.ledger.records import Recorded
 from dkiscale.cohort.ledger.remembered import (
     Remembered,
@@ -56,6 +58,9 @@ def fit_cohort(
     before, done = read_remembered(out), Recorded(out).done
     selection = Selection(**{"join": before.options.get("join"), **chosen.given})
     cohort = discover(source, selection, memo, done)
+    exclusions = Exclusions(out)
+    unselected = check_names(exclusions, out, done, cohort, selection, memo)
+    check_volumes(exclusions, cohort)
     if before.inferred:
         before = with_shared_files(before, out, cohort.source, memo)
     if done and not overwrite:
@@ -64,7 +69,7 @@ def fit_cohort(
     options = found_again(options, given, before, cohort.source)
     task = fit_task(out, cohort.source, options, overwrite)
     others = done - {scan.stem for scan in cohort.scans} if selection.limits else set()
-    planned = plan_cohort(cohort, task, memo, _masked_elsewhere(out, others))
+    planned = plan_cohort(cohort, task, memo, _masked_elsewhere(out, others), exclusions)
     differences = Differences(before, task)
     remembered = to_remember(task, selection.options.join)
     run = Run(
@@ -77,6 +82,7 @@ def fit_cohort(
         differences if differences.possible else None,
         missing,
         cohort.findings,
+        unselected,
     )
     allocation = allocate_scans(running, task.recipe.extra_chunks())
     states = run_scans(run, allocation, running.timeout, client)

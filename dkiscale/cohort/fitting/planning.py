@@ -9,6 +9,7 @@ from dkiscale.base.errors import Finding, InputError
 from dkiscale.base.words import count_of
 from dkiscale.cohort.discover.scans import Cohort, Scan, SeriesPaths
 from dkiscale.cohort.fitting.task import FitTask
+from dkiscale.cohort.ledger.exclusions import Exclusions
 from dkiscale.cohort.ledger.plans import Entry
 from dkiscale.cohort.ledger.records import Input, fingerprint
 from dkiscale.cohort.run.departures import Planned
@@ -83,7 +84,11 @@ def _seen(path: str, memo: Memo) -> Seen:
 
 
 def plan_cohort(
-    cohort: Cohort, task: FitTask, memo: Memo, masked_elsewhere: int = 0
+    cohort: Cohort,
+    task: FitTask,
+    memo: Memo,
+    masked_elsewhere: int = 0,
+    exclusions: Exclusions | None = None,
 ) -> list[Planned]:
     """`masked_elsewhere` counts the cohort's scans outside this selection that have a mask."""
     options = task.settings
@@ -102,7 +107,10 @@ def plan_cohort(
         inputs = {
             role: Input(path, _seen(path, memo)) for role, path in _inputs(scan, options).items()
         }
-        mark = fingerprint(task.RESULT_VERSION, task.options(scan), inputs)
+        deciding = task.options(scan)
+        if volumes := exclusions and exclusions.volumes_of(scan.name, scan.stem):
+            scan, deciding = replace(scan, excluded=(*volumes,)), {**deciding, "excluded": volumes}
+        mark = fingerprint(task.RESULT_VERSION, deciding, inputs)
         return Planned(entry._replace(fingerprint=mark, kinds=task.kinds), scan, inputs)
 
     first = next((scan.series[0].dwi for scan in cohort.scans if scan.series), cohort.source)

@@ -48,6 +48,8 @@ def open_scan(scan: Scan, options: Options, memo: Memo) -> tuple[NiftiSource, Re
         [getattr(s, role) for s in scan.series] for role in SeriesFiles._fields
     )
     reading, inherited = options.only(READING), scan.series[0].inherited
+    if scan.excluded:
+        reading = reading.replace(exclude=sorted({*scan.excluded, *(reading.exclude or ())}))
     source = NiftiSource(ScanFiles(dwi, bval, bvec, scan.mask, reading, grad, inherited, memo))
     recipe = Recipe(options.replace(grad_dev=scan.grad_dev or options.grad_dev))
     recipe.check(source)
@@ -135,7 +137,11 @@ class FitTask(StoredTask):
         require_fitted(stored, source.name)
         for role in paths.keys() - checksums.keys():
             checksums[role] = read.get(paths[role]) or checksum_of(paths[role], bench)
-        return stored, replace(self.describe(job, stored, checksums), reading=_reading_of(source))
+        return stored, replace(
+            self.describe(job, stored, checksums),
+            reading=_reading_of(source),
+            excluded=[*job.scan.excluded],
+        )
 
     def holds(self, job: Job, bench: Bench, record: Record, changed: Collection[str]) -> bool:
         """More maps, or the signal, may be asked of it. A sidecar counts by what it decides."""
@@ -144,7 +150,7 @@ class FitTask(StoredTask):
             *options["maps"]
         }:
             return False
-        if not all(map(_WITNESS.fullmatch, changed)):
+        if record.excluded != [*job.scan.excluded] or not all(map(_WITNESS.fullmatch, changed)):
             return False
         if not changed or record.result_version == 1:  # That is for `reviewed` to judge.
             return True

@@ -29,18 +29,28 @@ class Entry(NamedTuple):
 
 
 def write_plan(
-    out: Location, source: str, limits: list[Any], entries: Sequence[Entry], mode: int
+    out: Location,
+    source: str,
+    limits: list[Any],
+    entries: Sequence[Entry],
+    mode: int,
+    unselected: Sequence[str] = (),
 ) -> None:
-    """`limits` says how the source was narrowed, if it was. A plan holds a table's columns."""
+    """`limits` says how the source was narrowed, if it was. A plan holds a table's columns.
+
+    `unselected` are scans of the source outside this plan, which exclusions.tsv names.
+    """
     folder, name = out / PLANS, f"{digest([source, limits])}.json"
-    content = digest([entries, mode])
+    content = digest([entries, mode, *unselected])
     times = {n: status.mtime_ns for n, status in folder.children().items() if n[0] != "."}
     mine = times.pop(name, None)
     newest = mine is not None and mine > max(times.values(), default=-1)
     if not (newest and (read_document(folder / name) or {}).get("digest") == content):
         plan = {"source": source, "whole": not limits, "time": time.time(), "digest": content}
         rows = [entry[:-1] for entry in entries]
-        (folder / name).write_bytes(encode({**plan, "scans": rows}), mode=mode)
+        (folder / name).write_bytes(
+            encode({**plan, "scans": rows, "unselected": unselected}), mode=mode
+        )
 
 
 def _entry(row: list[Any], source: str) -> Entry:
@@ -51,10 +61,18 @@ def _entry(row: list[Any], source: str) -> Entry:
     return entry._replace(problem=Finding(*problem) if problem else None)
 
 
+def _documents(out: Location) -> list[dict[str, Any]]:
+    files = [out / PLANS / name for name in (out / PLANS).names() if name[0] != "."]
+    return sorted(filter(None, each(read_document, files, out)), key=lambda plan: plan["time"])
+
+
+def unselected_scans(out: Location) -> list[str]:
+    return [name for plan in _documents(out) for name in plan.get("unselected", ())]
+
+
 def read_plans(out: Location) -> dict[str, Entry]:
     """By stem, what the latest run to consider each scan meant to do with it."""
-    files = [out / PLANS / name for name in (out / PLANS).names() if name[0] != "."]
-    plans = sorted(filter(None, each(read_document, files, out)), key=lambda plan: plan["time"])
+    plans = _documents(out)
     latest_whole = {plan["source"]: plan["time"] for plan in plans if plan["whole"]}
     return {
         row[1]: _entry(row, plan["source"])

@@ -7,8 +7,9 @@ import numpy as np
 
 from dkiscale.base.errors import InputError, warn
 from dkiscale.base.words import count_of, some_of
+from dkiscale.cohort.ledger.exclusions import EXCLUSIONS
 from dkiscale.cohort.ledger.records import UNDECIDED
-from dkiscale.cohort.ledger.status import DONE, SKIPPED, State, Survey
+from dkiscale.cohort.ledger.status import DONE, EXCLUDED, SKIPPED, State, Survey
 from dkiscale.io.files.location import Location
 
 
@@ -25,12 +26,30 @@ def undecided_scans(out: Location, states: Sequence[State]) -> InputError | None
     )
 
 
+def _refuse_stale(out: Location, states: Sequence[State]) -> None:
+    if names := [state.entry.name for state in states if state.stale]:
+        raise InputError(
+            "stale-results",
+            out,
+            f"{count_of(len(names))} changed in the cohort that this was made from: "
+            f"{some_of(names)}.",
+            "Finish that cohort with `dkiscale run`, and repeat the `dkiscale resample` that made "
+            "this one. It redoes only those scans.",
+        )
+
+
 def pooled(out: Location, states: Sequence[State]) -> list[State]:
-    """The scans that are done, with a warning of any that should be."""
+    """The scans that are done, with a warning of those excluded and any that should be done."""
     if refusal := undecided_scans(out, states):
         raise refusal
+    _refuse_stale(out, states)
     done = [state for state in states if state.status == DONE]
-    unfinished = [state.entry.name for state in states if state.status not in (DONE, SKIPPED)]
+    if excluded := [state.entry.name for state in states if state.status == EXCLUDED]:
+        cause = (
+            f"{count_of(len(excluded))} excluded by {EXCLUSIONS}, left out: {some_of(excluded)}."
+        )
+        warn("scans-excluded", out, cause)
+    unfinished = [s.entry.name for s in states if s.status not in (DONE, SKIPPED, EXCLUDED)]
     if done and unfinished:
         warn(
             "scans-left-out",
@@ -42,9 +61,12 @@ def pooled(out: Location, states: Sequence[State]) -> list[State]:
     return done
 
 
-def finished_scans(out: Location, scans: str | Iterable[str] | None) -> list[State]:
-    """The named scans, or all that count. Each has a store."""
+def finished_scans(
+    out: Location, scans: str | Iterable[str] | None = None, stores: bool = True
+) -> tuple[list[State], list[State]]:
+    """The named scans, or all that count; and those that are excluded."""
     states = Survey(out).everything()
+    excluded = [state for state in states if state.status == EXCLUDED]
     if scans is None:
         if not (done := pooled(out, states)):
             cause = f"no scan is done, of {count_of(len(states))}."
@@ -59,9 +81,11 @@ def finished_scans(out: Location, scans: str | Iterable[str] | None) -> list[Sta
             raise InputError("bad-argument", out, "`scans` names no scan.", remedy)
         if unknown := [name for name in chosen if name not in known]:
             cause = f"has no finished scan {some_of(unknown)}."
+            if barred := [s.entry.name for s in excluded if s.entry.name in unknown]:
+                cause += f" {EXCLUSIONS} leaves out {some_of(barred)}."
             raise InputError("no-such-scan", out, cause, "See status.tsv.")
         done = [known[name] for name in chosen]
-    if bare := [state.entry.name for state in done if state.store is None]:
+    if bare := [state.entry.name for state in done if stores and state.store is None]:
         cause = f"there is no store for {some_of(bare)}."
         raise InputError("no-store", out, cause, "Run the cohort again with --outputs both.")
-    return done
+    return done, excluded

@@ -37,6 +37,10 @@ def fingerprint(version: int, options: Mapping[str, Any], inputs: Mapping[str, I
     return digest([version, options, {r: (path, *seen[:2]) for r, (path, seen) in inputs.items()}])
 
 
+# The role of the store from which a scan of another cohort was made.
+MADE_FROM = "dwimap"
+
+
 def images_among(inputs: Mapping[str, Input]) -> list[Input]:
     """The inputs that are the scan itself."""
     return [found for role, found in inputs.items() if role.startswith("dwi")]
@@ -63,6 +67,9 @@ class Record:
     verdict: dict[str, Any] = field(default_factory=dict)  # encoded; see `judged`
     thumbnail: str = ""
     reading: str = ""  # a digest of what the files around the images decided
+    excluded: list[int] = field(default_factory=list)  # the volumes that exclusions.tsv left out
+    # The stores that this one grew from by gaining maps. What was made from them still holds.
+    earlier_stores: list[Seen] = field(default_factory=list)
     outdated: bool = False  # whether the cohort's options have changed since
     seconds: float = 0
     version: str = VERSION
@@ -85,6 +92,11 @@ class Record:
 
     def write(self, out: Location) -> None:
         record_file(out, self.stem).write_bytes(self.encoded())
+
+    def stores(self) -> list[Seen]:
+        """Each form that the store of this fit has had, from the first."""
+        now = (seen for name, seen in self.files.items() if name.endswith(names.STORE))
+        return [*self.earlier_stores, *now]
 
     def is_whole(self, present: Mapping[str, Status]) -> bool:
         return all(n in present and present[n].size == s.size for n, s in self.files.items())
@@ -145,6 +157,7 @@ def read_record(out: Location, stem: str, file: Location | None = None) -> Recor
         found = _upgraded(found) if found["format"] == 1 else found
         found["files"] = {name: Seen(*seen) for name, seen in found["files"].items()}
         found["inputs"] = {r: Input(path, Seen(*s)) for r, (path, s) in found["inputs"].items()}
+        found["earlier_stores"] = [Seen(*seen) for seen in found.get("earlier_stores", ())]
         found["findings"] = [Finding(*fields) for fields in found.get("findings", ())]
         return Record(**{n: found[n] for n in found.keys() & Record.__dataclass_fields__})
     except (ValueError, LookupError, TypeError, AttributeError):

@@ -1,10 +1,12 @@
 """The options and sources that a cohort remembers from one run to the next."""
 
+import contextlib
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from dkiscale.base.errors import InputError
 from dkiscale.cohort.ledger.documents import RECORDS, digest, encode, read_document
 from dkiscale.cohort.ledger.plans import PLANS, read_plans
 from dkiscale.cohort.ledger.records import Record, Recorded, images_among, read_record
@@ -31,11 +33,46 @@ class Remembered(NamedTuple):
             (out / _FILE).write_bytes(content)
 
 
-def places_of(out: Location, source: str) -> list[Location]:
+def _places_of(out: Location, source: str) -> list[Location]:
     """Where a source may be: first where it would be had it moved along with the output."""
     relative = (read_document(out / _FILE) or {}).get("relative", {}).get(source)
     moved = [locate(os.path.join(str(out), relative))] if relative and out.local else []
     return [*moved, locate(source)]
+
+
+class Origin(NamedTuple):
+    """A source of a cohort's scans that can be reached now."""
+
+    source: str  # as the cohort's records name it
+    place: Location
+    folder: Location  # where its participants.tsv is
+    is_cohort: bool
+    origins: Any = ()  # if it is a cohort, its own
+
+    @classmethod
+    def at(cls, place: Location, source: str = "") -> "Origin":
+        source = source or str(place)
+        if not place.is_dir():
+            return cls(source, place, place.parent, False)
+        if not (place / PLANS).names():
+            return cls(source, place, place, False)
+        remembered = read_document(place / _FILE)
+        plans = () if remembered else read_plans(place).values()
+        sources = remembered["sources"] if remembered else {entry.source for entry in plans}
+        return cls(source, place, place, True, origins_of(place, sources))
+
+
+def origins_of(out: Location, sources: Iterable[str]) -> list[Origin]:
+    """Those of the sources that have not been archived."""
+    found = []
+    for source in sorted(set(sources) - {"", str(out)}):
+        for place in _places_of(out, source):
+            with contextlib.suppress(OSError, InputError):
+                place.check_service()
+                if place != out and place.exists():
+                    found.append(Origin.at(place, source))
+                    break
+    return found
 
 
 def every_record(out: Location, stems: set[str]) -> Iterator[Record]:

@@ -10,18 +10,21 @@ from dkiscale.base.types import PathLike
 from dkiscale.cohort import names
 from dkiscale.cohort.ledger import records
 from dkiscale.cohort.ledger.documents import RECORDS
-from dkiscale.cohort.ledger.plans import Entry, read_plans
-from dkiscale.cohort.ledger.records import Record, Recorded
-from dkiscale.cohort.ledger.remembered import places_of
+from dkiscale.cohort.ledger.exclusions import EXCLUSIONS, Exclusion, Exclusions, in_ranges
+from dkiscale.cohort.ledger.plans import Entry, read_plans, unselected_scans
+from dkiscale.cohort.ledger.records import MADE_FROM, Record, Recorded
+from dkiscale.cohort.ledger.remembered import origins_of
 from dkiscale.io.files.checksum import Seen
 from dkiscale.io.files.location import Location, Memo, Status, each
 from dkiscale.io.files.paths import locate, recall
 from dkiscale.io.nifti.checksum import file_checksum
 
 DONE, FAILED, SKIPPED, PENDING = "done", "failed", "skipped", "pending"
+EXCLUDED = "excluded"
 COLUMNS = ("scan", "status", "reason", "cause", "seconds", "log")
 # Above this many scans, one listing of a bucket is quicker than one for each scan.
 _LIST_ALL = 8
+_LEFT_OUT = "It was left out when this folder was last made."
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,10 +33,12 @@ class State:
     status: str
     reason: str = ""
     failure: Finding | None = None
-    record: Record | None = None  # if done; to spare memory, it lists only the store and bvec
+    record: Record | None = None  # if done; to spare memory, it lists few of its files
     store: Location | None = None  # if done, and it has one
     touched: bool = False  # whether its outputs have been copied or rewritten since
     fate: str = ""  # if it has left the source
+    exclusion: Exclusion | None = None  # what exclusions.tsv says of it
+    stale: bool = False  # whether the scan that it was made from has changed since
 
     def row(self) -> dict[str, Any]:
         logged = self.status == DONE or (self.status == FAILED and not self.entry.problem)
@@ -66,6 +71,7 @@ class Survey:
 
     def __init__(self, out: Location) -> None:
         self.out, self.recorded = out, Recorded(out)
+        self.exclusions = Exclusions(out)
         self._memo = Memo()
         self._reachable: dict[str, bool] = {}
 
@@ -83,7 +89,9 @@ class Survey:
 
     def _replaced_input(self, record: Record) -> str | None:
         """A file that is gone or out of reach outdates nothing: sources get archived."""
-        for path, seen in record.inputs.values():
+        for role, (path, seen) in record.inputs.items():
+            if role == MADE_FROM:  # Its cohort knows better, wherever that has moved to.
+                continue
             with contextlib.suppress(OSError, InputError):
                 if not self._can_reach(file := recall(path, self._memo)):
                     continue
@@ -99,6 +107,8 @@ class Survey:
     ) -> str:
         if record.outdated:
             return "The cohort's options have changed since it was fitted."
+        if record.excluded != self.exclusions.volumes_of(entry.name, entry.stem):
+            return f"Its rows in {EXCLUSIONS} have changed since it was fitted."
         if entry.fingerprint not in ("", record.fingerprint):
             return "Its inputs or options may have changed since it was fitted."
         if not record.is_whole(present):
@@ -108,6 +118,12 @@ class Survey:
         if path := (None if fresh else self._replaced_input(record)):
             return f"An input has changed since it was fitted ({path.rpartition('/')[2]})."
         return ""
+
+    def _refuse_volumes(self, entry: Entry) -> None:
+        for row in self.exclusions.rows_of(entry.name, entry.stem):
+            if row.volumes:
+                remedy = f"Move the row to the {EXCLUSIONS} of the cohort that was fitted."
+                raise self.exclusions.refusal(row.line, "resampled maps have no volumes.", remedy)
 
     def finished(self, entry: Entry, fresh: bool) -> State | None:
         """The state of a scan that has a record."""
@@ -119,15 +135,17 @@ class Survey:
         if record is None:
             return None
         entry = entry._replace(name=entry.name or record.scan)
+        if MADE_FROM in record.inputs:
+            self._refuse_volumes(entry)
         present = journal.folder.remembering(self._memo).children()
         if saving:
             present = {n: status for n in record.files if (status := journal.whole(n).stat())}
         if reason := self._why_pending(entry, record, present, fresh):
             return State(entry, PENDING, reason)
-        vectors = {role: found for role, found in record.inputs.items() if role == "bvec"}
+        inputs = {role: f for role, f in record.inputs.items() if role in ("bvec", MADE_FROM)}
         stores = {n: seen for n, seen in record.files.items() if n.endswith(names.STORE)}
         store = next((journal.whole(n) if saving else journal.folder / n for n in stores), None)
-        slim = replace(record, files=stores, inputs=vectors)
+        slim = replace(record, files=stores, inputs=inputs)
         touched = saving or bool(record.touched(present))
         return State(entry, DONE, record=slim, store=store, touched=touched)
 
@@ -163,6 +181,20 @@ class Survey:
         entry = entry._replace(name=entry.name or entry.stem)
         return failed(entry, failure.findings) if failure else State(entry, PENDING)
 
+    def _decided(self, state: State) -> State:
+        """The state, given what the user has excluded."""
+        exclusion = self.exclusions.of(state.entry.name, state.entry.stem)
+        if exclusion and state.fate == records.REPLACED:
+            cause, remedy = f"{state.entry.name}: {state.reason}", "Give the row its new name."
+            raise self.exclusions.refusal(exclusion.line, cause, remedy)
+        if exclusion is None or state.status == SKIPPED:
+            return state
+        if exclusion.whole:
+            return State(state.entry, EXCLUDED, exclusion.reason, exclusion=exclusion)
+        without = f"Without volumes {in_ranges(exclusion.volumes)}: {exclusion.reason}"
+        reason = without if state.status == DONE else state.reason
+        return replace(state, reason=reason, exclusion=exclusion)
+
     def states(self, entries: Sequence[Entry], fresh: bool = False) -> list[State]:
         """Entries are `fresh` if their inputs have only just been looked at."""
 
@@ -175,34 +207,59 @@ class Survey:
         done = len(self.recorded.done)
         if self.out.local is None and done and len(entries) > max(_LIST_ALL, done / 40):
             self.out.remembering(self._memo).walk()
-        return list(each(state, entries, self.out))
+        return list(map(self._decided, each(state, entries, self.out)))
 
     def everything(self, known: Iterable[State] = ()) -> list[State]:
         """Every scan that was planned or finished here. Those in `known` are not read again."""
         entries = {stem: Entry("", stem) for stem in self.recorded.done} | read_plans(self.out)
         found = {state.entry.stem: state for state in known}
         others = self.states([entry for stem, entry in entries.items() if stem not in found])
-        for source in {entry.source for entry in entries.values()} - {"", str(self.out)}:
-            others = self._following(others, source)
-        return sorted([*found.values(), *others], key=lambda state: state.entry.stem)
-
-    def _following(self, states: list[State], source: str) -> list[State]:
-        """Scans that were made from another cohort count only while they count there."""
-        for place in places_of(self.out, source):
-            with contextlib.suppress(OSError, InputError):
-                if place != self.out and self._can_reach(place) and is_cohort(place):
-                    origins = {state.entry.name: state for state in Survey(place).everything()}
-                    return [_after(state, origins.get(state.entry.name)) for state in states]
+        for origin in origins_of(self.out, {entry.source for entry in entries.values()}):
+            if origin.is_cohort:
+                others = _following(others, found.values(), Survey(origin.place).everything())
+        states = sorted([*found.values(), *others], key=lambda state: state.entry.stem)
+        self.exclusions.refuse_misnamed()
+        named = [name for state in states for name in (state.entry.name, state.entry.stem)]
+        if self.exclusions.unknown(named):
+            self.exclusions.require_known([*named, *unselected_scans(self.out)])
         return states
 
 
+def _following(states: list[State], known: Iterable[State], origins: list[State]) -> list[State]:
+    """Scans that were made from another cohort count only while they count there, unchanged."""
+    by_name = {origin.entry.name: origin for origin in origins}
+    here = {state.entry.name for state in (*states, *known)}
+    absent = [
+        State(Entry(o.entry.name, o.entry.stem, columns=o.entry.columns), PENDING, _LEFT_OUT)
+        for o in origins
+        if o.entry.name not in here and o.status in (DONE, EXCLUDED)
+    ]
+    return [_after(state, by_name.get(state.entry.name)) for state in (*states, *absent)]
+
+
+def _is_made_from(record: Record, origin: Record) -> bool:
+    used = record.inputs[MADE_FROM].seen
+    if used.checksum:
+        return any(seen.checksum == used.checksum for seen in origin.stores())
+    # The first release took no checksum, and a copy has another time.
+    same_size = [seen for seen in origin.stores() if seen.size == used.size]
+    return any(s.version == used.version or origin.version == record.version for s in same_size)
+
+
 def _after(state: State, origin: State | None) -> State:
-    if origin is None or state.status != DONE:
+    if origin is None or state.status == EXCLUDED:
         return state
-    if origin.status == DONE and state.fate:  # It was not done there when this folder was made.
-        return State(state.entry, PENDING, "It was left out when this folder was last made.")
-    if origin.status == DONE:
-        return replace(state, fate=origin.fate)
-    if origin.status == SKIPPED:
-        return State(state.entry, SKIPPED, origin.reason, fate=origin.fate)
-    return State(state.entry, PENDING, "The scan that it was made from is no longer done.")
+    if origin.status in (SKIPPED, EXCLUDED):
+        return replace(origin, entry=state.entry)
+    if state.record is None:
+        return state
+    if origin.record is None:
+        # Once a rerun has gone on without it, it is left out here as it is there.
+        reason = "The scan that it was made from is no longer done."
+        return State(state.entry, PENDING, reason, stale=not state.fate)
+    if not _is_made_from(state.record, origin.record):
+        reason = "The scan that it was made from has been fitted again."
+        return State(state.entry, PENDING, reason, stale=True)
+    if state.fate:
+        return State(state.entry, PENDING, _LEFT_OUT, stale=True)
+    return replace(state, fate=origin.fate, reason=origin.reason, exclusion=origin.exclusion)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dkiscale.base.errors import Finding, warn
 from dkiscale.base.words import count_of, some_of
-from dkiscale.cohort.ledger.status import DONE, FAILED, PENDING, SKIPPED, State
+from dkiscale.cohort.ledger.status import DONE, EXCLUDED, FAILED, PENDING, SKIPPED, State
 
 _MOST_CAUSES = 20
 _SAME_ANGLE_DEGREES = 2.0
@@ -32,9 +32,27 @@ def _groups(title: str, named: Iterable[tuple[str, Finding]], examples: bool = F
     return lines + ["         and other causes"] * (len(groups) > _MOST_CAUSES)
 
 
+def _exclusions(states: Sequence[State]) -> list[str]:
+    """Scans by the user's reason, in full."""
+    lines = []
+    for status, title in ((EXCLUDED, "Excluded:"), (DONE, "Fitted without some volumes:")):
+        names = defaultdict(list)
+        for state in states:
+            if state.status == status and state.exclusion:
+                names[state.reason].append(state.entry.name)
+        listed = sorted(names.items(), key=lambda item: -len(item[1]))
+        lines += [title] * bool(listed)
+        lines += [
+            f"  {len(some):>5}  {why}: {some_of(some)}" for why, some in listed[:_MOST_CAUSES]
+        ]
+        lines += ["         and other reasons: see status.tsv"] * (len(listed) > _MOST_CAUSES)
+    return lines
+
+
 def describe_states(states: Sequence[State]) -> str:
     """Counts, then failures by cause with an example of each, then what else is not done."""
     counts = Counter(state.status for state in states)
+    shown = [DONE, FAILED, SKIPPED, PENDING, *[EXCLUDED] * (EXCLUDED in counts)]
 
     def reasons(status: str) -> Iterator[tuple[str, Finding]]:
         found = (s for s in states if s.status == status and s.reason)
@@ -43,10 +61,11 @@ def describe_states(states: Sequence[State]) -> str:
     warned = ((s.entry.name, f) for s in states if s.record for f in s.record.findings)
     return "\n".join(
         [
-            ", ".join(f"{counts[name]:,} {name}" for name in (DONE, FAILED, SKIPPED, PENDING)),
+            ", ".join(f"{counts[name]:,} {name}" for name in shown),
             *_groups(
                 "Failures by cause:", ((s.entry.name, s.failure) for s in states if s.failure), True
             ),
+            *_exclusions(states),
             *_groups("Skipped:", reasons(SKIPPED)),
             *_groups("Out of date:", reasons(PENDING)),
             *_groups("Warnings:", warned),
@@ -101,4 +120,4 @@ def warn_of_differences(states: Sequence[State]) -> None:
 
 
 def all_done(states: Sequence[State]) -> bool:
-    return all(state.status in (DONE, SKIPPED) for state in states)
+    return all(state.status in (DONE, SKIPPED, EXCLUDED) for state in states)

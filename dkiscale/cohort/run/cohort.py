@@ -15,17 +15,19 @@ from dkiscale.cohort import names
 from dkiscale.cohort.derivative import start_derivative
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.ledger import records
+from dkiscale.cohort.ledger.exclusions import Exclusions
 from dkiscale.cohort.ledger.plans import forget_plans, write_plan
 from dkiscale.cohort.ledger.pooling import undecided_scans
 from dkiscale.cohort.ledger.records import Record, Recorded, images_among
-from dkiscale.cohort.ledger.remembered import Remembered, every_record
-from dkiscale.cohort.ledger.status import DONE, FAILED, State, Survey, failed
+from dkiscale.cohort.ledger.remembered import Origin, Remembered, every_record
+from dkiscale.cohort.ledger.status import DONE, EXCLUDED, FAILED, State, Survey, failed
 from dkiscale.cohort.ledger.status_table import refresh_status
 from dkiscale.cohort.participants_copy import copy_participants
 from dkiscale.cohort.run.departures import FEW_SCANS, Comparison, Planned
 from dkiscale.cohort.run.job import DISK_FULL, Job, Outcome
 from dkiscale.cohort.run.runner import Outcomes, workers_for
 from dkiscale.cohort.run.update import StoredTask
+from dkiscale.cohort.sessions import forget_sessions, keep_sessions
 from dkiscale.io.files.access import allowed_mode
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate
@@ -50,6 +52,7 @@ class Run:
     differences: Callable[[Record], Mapping[str, tuple[Any, Any]]] | None = None
     missing: str | None = None
     warnings: Sequence[Finding] = field(default_factory=list)
+    unselected: Sequence[str] = ()  # the source's other scans that exclusions.tsv names
 
 
 def share_of(planned: Sequence[Planned], selection: Selection) -> list[Planned]:
@@ -100,6 +103,12 @@ def _prepare(run: Run, comparison: Comparison, outdated: Sequence[Record]) -> No
         try:
             stems = {item.entry.stem for item in run.planned if item.scan}
             copy_participants(out, source, stems, not selection.limits, replaced)
+            share = (item.entry.stem for item in share_of(run.planned, selection))
+            keep_sessions(out, Origin.at(source), share)
+            retired = (stem for stem, left in departures.items() if left.fate == records.RETIRED)
+            forget_sessions(
+                out, {*map(names.subject_of, retired)} - {*map(names.subject_of, stems)}
+            )
         except InputError as error:  # No scan's result depends on it.
             code, file, cause, remedy, _ = error.findings[0]
             warn(code, file, cause, f"{remedy} Until then it is left out of the results.")
@@ -107,7 +116,8 @@ def _prepare(run: Run, comparison: Comparison, outdated: Sequence[Record]) -> No
             {*run.before.sources, run.source} - (set() if selection.limits else replaced)
         )
         Remembered(run.options, sources).write(out)
-        write_plan(out, run.source, selection.limits, [item.entry for item in run.planned], mode)
+        entries = [item.entry for item in run.planned]
+        write_plan(out, run.source, selection.limits, entries, mode, run.unselected)
         forget_plans(out, set() if selection.limits else replaced)
     except OSError as error:
         raise unwritable(out, error) from error
@@ -158,8 +168,10 @@ def _finish(run: Run, states: list[State], partial: bool) -> None:
     """Refresh status.tsv, unless a thousand other jobs would each be reading every record too."""
     out = run.task.out
     if partial and len((recorded := Recorded(out)).done) > FEW_SCANS:
-        ended = recorded.done | recorded.failed
-        waiting = any(item.scan and item.entry.stem not in ended for item in run.planned)
+        ended, exclusions = recorded.done | recorded.failed, Exclusions(out)
+        unended = (item.entry for item in run.planned if item.scan and item.entry.stem not in ended)
+        rows = (exclusions.of(entry.name, entry.stem) for entry in unended)
+        waiting = any(not (row and row.whole) for row in rows)
         if waiting or len(states) == len(run.planned):
             return
     everything = refresh_status(out, [state for state in states if state.status in (DONE, FAILED)])
@@ -188,6 +200,7 @@ def run_scans(run: Run, allocation: Allocation, timeout: float, client: Any = No
         )
         for entry, scan, inputs in mine
         if scan
+        and states[entry.stem].status != EXCLUDED
         and (task.overwrite or states[entry.stem].status != DONE or states[entry.stem].touched)
     ]
     partial = bool(run.selection.limits or run.selection.shard)
@@ -204,7 +217,7 @@ def run_scans(run: Run, allocation: Allocation, timeout: float, client: Any = No
             _prepare(run, comparison, outdated)
         for finding in run.warnings:
             warn(*finding[:4])
-        count = sum(bool(item.scan) for item in mine)
+        count = sum(bool(scan) and states[entry.stem].status != EXCLUDED for entry, scan, _ in mine)
         again = 0 if task.overwrite else sum(job.stem in survey.recorded.done for job in jobs)
         checked = f", {again:,} to check and to do again only if need be" * bool(again)
         notice(
