@@ -13,9 +13,10 @@ import xarray as xr
 from dkiscale.base.errors import InputError, warn
 from dkiscale.base.types import Array, PathLike
 from dkiscale.base.words import some_of
-from dkiscale.cohort.covariates import IDENTITY, counted_scans
+from dkiscale.cohort.covariates import IDENTITY, describe_scans
 from dkiscale.cohort.fitting.task import differing
 from dkiscale.cohort.ledger.documents import digest
+from dkiscale.cohort.ledger.pooling import finished_scans
 from dkiscale.cohort.ledger.records import Record
 from dkiscale.cohort.ledger.status import find_output
 from dkiscale.dataset.grid import Grid
@@ -145,7 +146,7 @@ def open_cohort(path: PathLike, scans: str | Iterable[str] | None = None) -> xr.
         scans: The names of the scans to take. By default all.
     """
     out = find_output(path)
-    states, table, excluded = counted_scans(out, scans)
+    states, excluded = finished_scans(out, scans)
     records = [state.record for state in states if state.record]
     _check_alike(out, records)
 
@@ -164,6 +165,7 @@ def open_cohort(path: PathLike, scans: str | Iterable[str] | None = None) -> xr.
     }
     dims = {dim for variable in variables.values() for dim in variable.dims}
     coordinates: dict[Any, Any] = {n: c for n, c in first.coords.items() if set(c.dims) <= dims}
+    table = describe_scans(out, states)
     empty = [name for name in IDENTITY if table[name].isna().all()]
     for name, column in table.drop(columns=empty).items():
         taken = name != "scan" and (name in variables or name in coordinates or name in dims)

@@ -12,7 +12,7 @@ from dkiscale.cohort.ledger import records
 from dkiscale.cohort.ledger.documents import encode
 from dkiscale.cohort.ledger.plans import Entry, read_plans
 from dkiscale.cohort.ledger.records import Departure, Input, Record, Recorded, images_among
-from dkiscale.cohort.ledger.remembered import every_record
+from dkiscale.cohort.ledger.remembered import every_record, origins_of
 from dkiscale.io.files.access import allowed_mode
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate
@@ -50,6 +50,7 @@ class Comparison:
     ) -> None:
         """`sources` are those that the folder's scans came from."""
         self.out, self.source, self.recorded = out, source, Recorded(out)
+        self.place = locate(source)
         self.planned = {item.entry.stem: item for item in planned}
         self.others = set(sources) - {source}
         self._checksum = cache(_checksum)
@@ -68,7 +69,10 @@ class Comparison:
         return {self._origin(stem) for stem in self.planned if self.others} - {self.source}
 
     def refuse_another_study(self) -> None:
-        shared = {stem for stem in self.planned if self._origin(stem) != self.source}
+        # A cohort that has moved along with this one may have had scans fitted again since.
+        origins = origins_of(self.out, self.others)
+        same = {self.source, *(o.source for o in origins if o.is_cohort and o.place == self.place)}
+        shared = {stem for stem in self.planned if self._origin(stem) not in same}
         for record in every_record(self.out, shared & self.recorded.done):
             now = images_among(self.planned[record.stem].inputs)
             before = {found.seen.checksum for found in images_among(record.inputs)} - {""}
