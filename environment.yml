@@ -10,6 +10,7 @@ dependencies:
   - cryptography>=42
   - dask-core>=2026.1
   - distributed>=2026.1
+  - formulaic>=1.2
   - fsspec>=2025.1
   - google-crc32c>=1.7
   - h5py>=3.11

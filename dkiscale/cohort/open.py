@@ -118,7 +118,7 @@ def _check_one_grid(out: Location, records: Sequence[Record]) -> None:
         )
 
 
-def _check_alike(out: Location, records: Sequence[Record]) -> None:
+def check_alike(out: Location, records: Sequence[Record]) -> None:
     _check_one_grid(out, records)
     first = records[0]
     mine = {**first.options, "mask": None}
@@ -148,7 +148,7 @@ def open_cohort(path: PathLike, scans: str | Iterable[str] | None = None) -> xr.
     out = find_output(path)
     states, excluded = finished_scans(out, scans)
     records = [state.record for state in states if state.record]
-    _check_alike(out, records)
+    check_alike(out, records)
 
     stores = np.empty(len(records), object)
     for number, (state, record) in enumerate(zip(states, records, strict=True)):

@@ -37,7 +37,7 @@ def means_missing(cell: str) -> bool:
     return bool(_NO_VALUE.fullmatch(cell))
 
 
-def _clean(cell: str) -> str:
+def clean_cell(cell: str) -> str:
     """Without padding, or the marks that keep a spreadsheet from reading text as a number."""
     cell = cell.strip().strip("\u200b\ufeff")
     if quoted := re.fullmatch(r'="(.*)"|\'([\d=+\-@].*)', cell):
@@ -46,8 +46,8 @@ def _clean(cell: str) -> str:
 
 
 def _column(cell: str, known: Sequence[str]) -> str:
-    plain = re.sub(r"[\s-]+", "_", _clean(cell).lower())
-    return plain if plain in known else _clean(cell)
+    plain = re.sub(r"[\s-]+", "_", clean_cell(cell).lower())
+    return plain if plain in known else clean_cell(cell)
 
 
 def _records(text: str, delimiter: str) -> Iterator[list[str]]:
@@ -116,7 +116,7 @@ def _rows(
                 "listed-twice", source, f"two columns are named {name}.", "Remove or rename one."
             )
     for line, found in records:
-        cells = list(map(_clean, found))
+        cells = list(map(clean_cell, found))
         repeats_header = [_column(cell, known) for cell in found] == header
         # A name such as #12 and a colour such as #ff0000 are values, not comments.
         if not any(cells) or re.match(r"#+(\s|$)", cells[0]) or repeats_header:

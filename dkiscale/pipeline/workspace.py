@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import dask
 import numpy as np
@@ -101,12 +102,15 @@ def on_this_machine(scratch: str | None) -> Path | None:
 
 @contextmanager
 def workspace(
-    allocation: Allocation, stage: Path, out: Location, tasks: int = 1
+    allocation: Allocation, stage: Path, out: Location, tasks: int = 1, client: Any = None
 ) -> Iterator[Workspace]:
-    """Start the workers. Meet them in the scratch folder if all see it, or else in the output."""
+    """Start the workers. Meet them in the scratch folder if all see it, or else in the output.
+
+    With a `client`, its workers are used instead.
+    """
     scratch = allocation.scratch
     local = on_this_machine(scratch) or stage
-    with use_cluster(allocation, tasks) as cluster:
+    with nullcontext(Cluster(client)) if client else use_cluster(allocation, tasks) as cluster:
         if not cluster.elsewhere:
             yield Workspace(local, allocation.chunk_bytes, cluster)
             return

@@ -44,7 +44,8 @@ def svg(size: tuple[int, int], label: str, parts: Sequence[Markup]) -> Markup:
 class Chart:
     """A pair of axes to draw on. An axis with no label has no ticks.
 
-    Axes named in `counted` ("x", "y" or both) have ticks at whole numbers only.
+    Axes named in `counted` ("x", "y" or both) have ticks at whole numbers only. With `names`,
+    the x axis has those at 0, 1, 2 and so on.
     """
 
     def __init__(
@@ -54,7 +55,9 @@ class Chart:
         labels: tuple[str, str],
         size: tuple[int, int] = (340, 200),
         counted: str = "",
+        names: Sequence[str] = (),
     ) -> None:
+        self._names = names
         self._x, self._y, self._labels, self._size, self._counted = x, y, labels, size, counted
         self._across = (_LEFT if labels[1] else _RIGHT, size[0] - _RIGHT)
         self._up = (size[1] - _BOTTOM, _TOP)
@@ -92,10 +95,11 @@ class Chart:
         x_label, y_label = self._labels
         lines = f"M{left} {bottom}H{right}"
         words = [text((left + right) / 2, self._size[1] - 3, x_label)]
-        for value in _ticks(*self._x, (right - left) // 45, "x" in self._counted):
+        ticks = _ticks(*self._x, (right - left) // 45, "x" in self._counted)
+        for value, name in [*enumerate(self._names)] or [(v, f"{v + 0:g}") for v in ticks]:
             x = float(self._place(value, 0)[0])
             lines += f"M{x:.1f} {bottom}v4"
-            words.append(text(x, bottom + 16, f"{value + 0:g}"))
+            words.append(text(x, bottom + 16, name))
         if y_label:
             turned = Markup('<g transform="rotate(-90)">{}</g>')
             words.append(turned.format(text(-(top + bottom) / 2, 10, y_label)))
