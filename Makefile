@@ -5,13 +5,32 @@ BIN := $(VENV)/bin
 # Where .ci/run puts the programs that some tests need.
 export PATH := $(PATH):$(CURDIR)/.venv-tools/bin:/usr/sbin
 
-.PHONY: demo test lint clean
+PYTEST = -m pytest -n auto --maxprocesses 4 --dist loadgroup
+# Which tests `make test` runs, as in MARKS='not manual and not services'.
+MARKS ?= not manual
+
+.PHONY: demo test lint docs test-docs test-oldest test-installs clean
 
 demo: $(VENV)/.has-package
 	$(BIN)/dkiscale demo demo --overwrite
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup $(PYTEST_ARGS)
+	$(BIN)/python $(PYTEST) -m '$(MARKS)' $(PYTEST_ARGS)
+
+# Warnings are errors, and a link that leads nowhere is a warning.
+docs: $(VENV)/.has-docs
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env -c docs/site -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+test-docs: docs $(VENV)/.has-test
+	$(BIN)/python $(PYTEST) -m manual $(PYTEST_ARGS)
+
+test-oldest: .venv-oldest/.has-oldest
+	.venv-oldest/bin/python $(PYTEST) -m '$(MARKS)' $(PYTEST_ARGS)
+
+test-installs:
+	PYTHON=$(PYTHON) .ci/check-installs wheel git conda
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -20,7 +39,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports --no-logo
 
 clean:
-	rm -rf $(VENV) demo
+	rm -rf $(VENV) .venv-oldest build demo
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
@@ -28,6 +47,14 @@ $(BIN)/pip:
 
 $(VENV)/.has-package: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# What users install is at its lowest declared version. The tests' own tools may be new.
+.venv-oldest/.has-oldest: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet uv
+	$(@D)/bin/uv pip compile --quiet --python $(@D) --resolution lowest-direct --extra all $< -o $(@D)/oldest.txt
+	$(@D)/bin/uv pip install --quiet --python $(@D) --constraint $(@D)/oldest.txt --editable '.[test]'
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
