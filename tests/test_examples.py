@@ -19,7 +19,7 @@ from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.pipeline.jobs.simulate import write_scan
 from tests.support.files import ROOT, run
 
-pytestmark = [pytest.mark.examples, pytest.mark.xdist_group("examples")]
+pytestmark = pytest.mark.manual
 
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```|^    (dkiscale [^\n]*)", re.MULTILINE | re.DOTALL)
 # These need a queue or a bucket, and tests/clusters runs their like on real ones.
@@ -33,9 +33,9 @@ FixedParameters: 0 0 0
 """
 
 
-def examples(page):
+def examples(text):
     """("python", code) and ("dkiscale", arguments)."""
-    for language, block, indented in BLOCK.findall(page.read_text()):
+    for language, block, indented in BLOCK.findall(text):
         if language == "python":
             yield language, block
             continue
@@ -101,11 +101,18 @@ def declarations_restored(monkeypatch):
             del registry[name]
 
 
-PAGES = [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))) if any(examples(p))]
+def pages():
+    """Today's pages, and those of the first release."""
+    texts = {
+        p.stem: p.read_text() for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
+    }
+    for section in (ROOT / "tests/first_release.md").read_text().split("\n## ")[1:]:
+        texts[f"0.1.0-{section.split()[0]}"] = section
+    return [pytest.param(text, id=name) for name, text in texts.items() if any(examples(text))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_examples_run(page, inputs, tmp_path, monkeypatch, declarations_restored):
+@pytest.mark.parametrize("page", pages())
+def test_examples_run(page, inputs, tmp_path, monkeypatch, declarations_restored, warm):
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "work"))
     scan = dk.open_dwi("dwi.nii.gz", mask="mask.nii.gz")
     tensors = dk.fit(scan)
@@ -113,6 +120,6 @@ def test_examples_run(page, inputs, tmp_path, monkeypatch, declarations_restored
     names["maps"] = dk.derive_maps(tensors)
     for kind, example in examples(page):
         if kind == "python":
-            exec(compile(example, page.name, "exec"), names)
+            exec(compile(example, "example", "exec"), names)
         else:
             run(*example)
