@@ -91,10 +91,10 @@ def liu_table() -> list[list[str]]:
     reference = mk_and_ka(scan)
     rows = [["Pipeline", "Volumes", "MK", "KA", "MK, own", "KA, own", "MK outside 0 to 3"]]
     for label, chain, *fitting in (
-        ("default", None),
+        ("`constrained`", None),
         ("`ica`, `irls`, `adaptive`", "ica", "irls", "adaptive"),
         ("`irls`, `adaptive`", None, "irls", "adaptive"),
-        ("`ica`, then the default", "ica"),
+        ("`ica`, then `constrained`", "ica"),
     ):
         own = mk_and_ka(cleaned(scan, chain), *fitting)
         for count in (58, 75):

@@ -15,16 +15,18 @@ def save(figure: Figure, name: str) -> None:
     file = io.BytesIO()
     figure.savefig(file, dpi=80)
     small = Image.open(file).convert("RGB").quantize(256)
-    small.save(FIGURES / f"plot-{name}.png", optimize=True)
+    small.save(FIGURES / f"{name}.png", optimize=True)
 
 
 def main() -> None:
-    brain = dk.derive_maps(dk.fit(dk.simulate("brain", snr=40)), "md,color-fa,mk")
-    save(dk.plot.slices(brain, "md,color-fa,mk"), "slices")
+    brain = dk.derive_maps(
+        dk.fit(dk.simulate("brain", snr=40).sel(k=slice(24, 32))), "md,color-fa,mk"
+    )
+    save(dk.plot.slices(brain, "md,color-fa,mk"), "plot-slices")
     scan = dk.simulate("voxels", 1, angle=90, snr=80, orientation="fixed")
     tensors = dk.fit(scan)
-    save(dk.plot.signal(scan, tensors, (0, 0, 0)), "signal")
-    save(dk.plot.glyphs(tensors, (0, 0, 0), scan=scan), "glyphs")
+    save(dk.plot.signal(scan, tensors, (0, 0, 0)), "plot-signal")
+    save(dk.plot.glyphs(tensors, (0, 0, 0), scan=scan), "plot-glyphs")
 
 
 if __name__ == "__main__":

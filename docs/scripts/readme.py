@@ -1,33 +1,33 @@
-"""Draws the README's picture, from the demo's simulated brain."""
+"""Draws the README's picture, from a real scan. Run: python -m docs.scripts.readme"""
 
-from pathlib import Path
-
-import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.figure import Figure
 
 import dkiscale as dk
+from docs.scripts.plots import save
+from tests.support.files import open_real
 
-PICTURE = Path(__file__).resolve().parents[1] / "figures" / "readme-maps.png"
-# Each map's title, and the value shown as white.
-PANELS = {
-    "md": ("MD", 3e-3),
-    "color_fa": ("Colour FA", 1),
-    "mk": ("MK", 1.6),
-    "rk": ("RK", 3),
-    "ka": ("KA", 1),
-}
+# Each panel's title, estimator and map, and the value shown as white.
+PANELS = [
+    ("MD", "bayes", "md", 3e-3),
+    ("Colour FA", "bayes", "color_fa", 0.8),
+    ("RK", "bayes", "rk", 2.5),
+    ("MK", "bayes", "mk", 1.5),
+    ("MK from a plain fit", "wls", "mk", 1.5),
+]
 
 
 def main() -> None:
-    scan = dk.simulate("brain", snr=40).sel(k=[22])
-    maps = dk.derive_maps(dk.fit(scan), PANELS).compute().isel(k=0).transpose("j", "i", ...)
-    figure, row = plt.subplots(1, len(PANELS), figsize=(10, 2.7), layout="constrained")
-    for axes, (name, (title, white)) in zip(row, PANELS.items(), strict=True):
-        image = np.clip(maps[name].fillna(0) / white, 0, 1)
-        axes.imshow(image, cmap="gray", vmin=0, vmax=1, origin="lower")
-        axes.set_title(title, color="white")
+    scan = open_real("mdt-b1k-b2k")
+    inside = scan.mask.isel(k=0).compute()
+    figure = Figure(figsize=(12, 3.5), layout="constrained", facecolor="black")
+    for axes, (title, estimator, name, white) in zip(figure.subplots(1, 5), PANELS, strict=True):
+        image = dk.derive_maps(dk.fit(scan, estimator), name)[name]
+        image = image.isel(k=0, i=inside.any("j"), j=inside.any("i")).transpose("j", "i", ...)
+        axes.imshow(np.clip(image.fillna(0) / white, 0, 1), "gray", vmin=0, vmax=1, origin="lower")
+        axes.set_title(title, color="white", fontsize=15)
         axes.set_axis_off()
-    figure.savefig(PICTURE, dpi=80, facecolor="black")
+    save(figure, "readme-maps")
 
 
 if __name__ == "__main__":
