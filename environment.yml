@@ -13,6 +13,7 @@ dependencies:
   - formulaic>=1.2
   - fsspec>=2025.1
   - google-crc32c>=1.7
+  - h5netcdf>=1.4
   - h5py>=3.11
   - jinja2>=3.1
   - lazy-loader>=0.4

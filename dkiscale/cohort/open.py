@@ -3,7 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import dask.array as da
@@ -23,10 +23,11 @@ from dkiscale.dataset.grid import Grid
 from dkiscale.io.files.archive import InZip
 from dkiscale.io.files.checksum import Seen
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import locate
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.store.arrays import StoredArray, read_chunk
 from dkiscale.io.store.format import Manifest, read_manifest
 from dkiscale.io.store.reader import dataset_from
+from dkiscale.ops.stacks import OWN_STORES
 from dkiscale.options.estimators import DIRECTION
 from dkiscale.options.uncertainty import SAMPLE_WORD
 
@@ -36,14 +37,19 @@ _GRIDS_NAMED = 5
 
 
 @lru_cache(maxsize=4)
-def _open(store: str, seen: Seen) -> tuple[Location, Manifest]:
+def _open(store: Location, seen: Seen) -> tuple[Location, Manifest]:
     """Tasks on one scan tend to run together."""
-    storage = InZip(locate(store))
+    storage = InZip(store)
     if Seen.of(storage.file.stat()).size != seen.size:
         raise InputError(
             "store-changed", store, "has changed since the cohort was opened.", "Open it again."
         )
     return storage, read_manifest(storage)
+
+
+def _unstacked(store: Location, seen: Seen, stacked: Sequence[str]) -> xr.Dataset:
+    """What one scan has beyond the cohort's variables, and the `s0` by which it is known."""
+    return dataset_from(*_open(store, seen)).drop_vars({*stacked} - {"s0"}, errors="ignore")
 
 
 def _read_block(stores: Array, *numbers: Array, like: StoredArray) -> Array:
@@ -135,7 +141,13 @@ def check_alike(out: Location, records: Sequence[Record]) -> None:
         )
 
 
-def open_cohort(path: PathLike, scans: str | Iterable[str] | None = None) -> xr.Dataset:
+@with_storage_options
+def open_cohort(
+    path: PathLike,
+    scans: str | Iterable[str] | None = None,
+    *,
+    storage_options: StorageOptions = None,
+) -> xr.Dataset:
     """Open a cohort's finished scans as one lazy Dataset, with a `scan` dimension.
 
     The scans must lie on one grid. Their entities and the columns of participants.tsv are
@@ -152,12 +164,14 @@ def open_cohort(path: PathLike, scans: str | Iterable[str] | None = None) -> xr.
 
     stores = np.empty(len(records), object)
     for number, (state, record) in enumerate(zip(states, records, strict=True)):
-        stores[number] = str(state.store), next(iter(record.files.values()))
+        stores[number] = state.store, next(iter(record.files.values()))
     storage, manifest = _open(*stores[0])
     first = dataset_from(storage, manifest)
     everywhere = set.intersection(*(set(record.images) for record in records))
     # As an array, each task gets its own store's name, and not the whole list.
-    listed = da.from_array(stores, 1, f"stores-{digest(stores.tolist())}")
+    listed = da.from_array(
+        stores, 1, f"stores-{digest([(str(store), seen) for store, seen in stores])}"
+    )
     variables = {
         name: xr.Variable(("scan", *array.dims), _stacked(listed, array), array.attrs)
         for name, array in manifest.arrays.items()
@@ -173,4 +187,9 @@ def open_cohort(path: PathLike, scans: str | Iterable[str] | None = None) -> xr.
     attrs = {"options": first.attrs.get("options", {})}
     if excluded:
         attrs["excluded_scans"] = {state.entry.name: state.reason for state in excluded}
-    return xr.Dataset(variables, coordinates, attrs)
+    cohort = xr.Dataset(variables, coordinates, attrs)
+    rest = partial(_unstacked, stacked=[*variables])
+    cohort.encoding[OWN_STORES] = {
+        record.scan: partial(rest, *store) for record, store in zip(records, stores, strict=True)
+    }
+    return cohort

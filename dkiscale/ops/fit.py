@@ -30,6 +30,7 @@ from dkiscale.estimators.residuals import TALLIES
 from dkiscale.ops.fit_variables import direction_coordinates, slice_summaries, without_fit
 from dkiscale.ops.method import first_pass, new_sizes, output_variables, with_learnt
 from dkiscale.ops.prepare import prepare, prepare_scan
+from dkiscale.ops.stacks import for_each_scan
 from dkiscale.options.estimators import ESTIMATOR, ESTIMATORS, NOISE_FLOOR
 from dkiscale.options.method import Method, Setup, options_of, refuse_unused
 from dkiscale.options.option import Options, takes
@@ -168,6 +169,10 @@ def run_estimator(scan: xr.Dataset, options: Options, now: bool) -> xr.Dataset:
     )
 
 
+def _fit(scan: xr.Dataset, options: Options, accept: Codes) -> xr.Dataset:
+    return run_estimator(accepting(scan, accept), options, now=False)
+
+
 @takes(*options_of(ESTIMATORS.values()))
 def fit(
     scan: xr.Dataset, estimator: str = ESTIMATOR.default, *, accept: Codes = None, **options: Any
@@ -175,6 +180,7 @@ def fit(
     """Fit the diffusion and kurtosis tensors in every voxel of the mask, lazily.
 
     Of a lazy scan larger than 128 MiB, `bayes` reads a few slices at once, to learn its prior.
+    Along extra dimensions, such as `session`, each scan is fitted by itself, whole in memory.
 
     Args:
         scan: A Dataset with `dwi`, from `open_dwi`, `open_store` or `create_dataset`. If it has
@@ -191,5 +197,5 @@ def fit(
         `msd` and `msk` in place of the tensors.
     """
     declared = (ESTIMATOR, *options_of(ESTIMATORS.values()))
-    scan = accepting(scan, accept)
-    return run_estimator(scan, Options(declared, {"estimator": estimator, **options}), now=False)
+    given = Options(declared, {"estimator": estimator, **options})
+    return for_each_scan(partial(_fit, options=given, accept=accept), scan)

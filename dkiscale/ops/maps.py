@@ -16,6 +16,7 @@ from dkiscale.dataset.variables import VARIABLES, Variable
 from dkiscale.maps.registry import INTEGRATORS, MAPS, VECTOR, Map
 from dkiscale.maps.voxels import Voxels
 from dkiscale.ops.prepare import prepare
+from dkiscale.ops.stacks import for_each_scan
 from dkiscale.ops.uncertainty import add_errors
 from dkiscale.options.estimators import KURTOSIS_TERMS
 from dkiscale.options.maps import (
@@ -166,7 +167,8 @@ def derive_maps(
     """Add maps to a Dataset of tensors, lazily. Maps asked for together share their work.
 
     Args:
-        tensors: A Dataset from `fit`, `open_store`, `open_tensors` or `create_dataset`.
+        tensors: A Dataset from `fit`, `open_store`, `open_tensors`, `create_dataset` or
+            `open_cohort`. Along extra dimensions, such as `scan`, each scan is done by itself.
         maps: Names that `dkiscale list` shows, or "all". By default s0, md, ad, rd, fa, mk, ak,
             rk, mkt and ka. Tract-integrity maps bring `single_fibre` with them. A name such as
             "mk-se" gives a standard error, as the variable `mk_se`.
@@ -176,6 +178,10 @@ def derive_maps(
         The Dataset with a variable for each map, and `fit_flags` brought up to date.
     """
     given = Options(MAPPING, {"maps": maps, "integrator": integrator, **options})
+    return for_each_scan(partial(_derive_maps, given=given), tensors)
+
+
+def _derive_maps(tensors: xr.Dataset, given: Options) -> xr.Dataset:
     maps, integrator, settings = given.maps, given.integrator, integrator_settings(given)
     tensors = prepare(tensors, [], "Deriving maps", _NEEDS_FIT)
     wanted = choose_maps(maps, map(str, tensors.data_vars), integrator, given.se)

@@ -16,6 +16,7 @@ from dkiscale.maps.registry import BOTH_TENSORS
 from dkiscale.maps.voxels import Voxels
 from dkiscale.ops.maps import require_every_term
 from dkiscale.ops.prepare import prepare
+from dkiscale.ops.stacks import for_each_scan
 from dkiscale.options.option import Options
 from dkiscale.options.tracking import HARMONIC_ORDER, PEAK_METHOD
 
@@ -48,7 +49,8 @@ def find_peaks(
     """Find up to three fibre directions in every voxel of the mask, lazily.
 
     Args:
-        tensors: A Dataset from `fit`, `open_store`, `open_tensors` or `create_dataset`.
+        tensors: A Dataset from `fit`, `open_store`, `open_tensors`, `create_dataset` or
+            `open_cohort`. Along extra dimensions, such as `scan`, each scan is done by itself.
         method: "pk" for the maxima of perpendicular kurtosis, or "odf" for those of the DKI-ODF.
         harmonics: Also give the ODF as spherical harmonics in MRtrix3's basis.
         order: Their highest degree, an even number; by default 8.
@@ -72,6 +74,10 @@ def find_peaks(
             "Ask for them with --harmonics FILE (harmonics=True in Python), or leave out the "
             "order.",
         )
+    return for_each_scan(partial(_peaks, method=method, order=order, harmonics=harmonics), tensors)
+
+
+def _peaks(tensors: xr.Dataset, method: str, order: int, harmonics: bool) -> xr.Dataset:
     tensors = prepare(tensors, BOTH_TENSORS, "Finding peaks", NEEDS_TENSORS)
     require_every_term(tensors, "Finding peaks")
     outputs = [*_PEAKS, *[_HARMONICS] * bool(harmonics)]

@@ -9,6 +9,7 @@ from dkiscale.base.errors import InputError
 from dkiscale.checks.sifting import gives_cause, sifted
 from dkiscale.dataset.grid import SPACE, grid_of, restore_space
 from dkiscale.dataset.masks import inside
+from dkiscale.dataset.netcdf import restored
 from dkiscale.dataset.provenance import source_of
 from dkiscale.dataset.variables import VARIABLES, require, scheme_of
 from dkiscale.options.parsers import check_number
@@ -32,7 +33,7 @@ def _in_three_dimensions(dataset: xr.Dataset) -> xr.Dataset:
 def prepare(dataset: xr.Dataset, needs: Iterable[str], purpose: str, remedy: str) -> xr.Dataset:
     """Check the Dataset, and give it all three spatial dimensions and a Boolean mask."""
     require(dataset, needs, purpose, remedy)
-    dataset = _in_three_dimensions(dataset)
+    dataset = _in_three_dimensions(restored(dataset))
     shape = grid_of(dataset).shape
     if "mask" not in dataset:
         dataset = dataset.assign(mask=VARIABLES["mask"].wrap(np.broadcast_to(True, shape)))

@@ -48,6 +48,10 @@ def _estimator(fit: xr.Dataset) -> Method:
     own = (*(output.name for output in NOISE_OUTPUTS), *errors_of(method).reads)
     needed = [*own, *(name for name in _PARAMETERS if name in method.variables)]
     if missing := [variable for variable in needed if variable not in fit]:
+        if "bval" not in fit.coords and "noise_levels" in fit:
+            cause = "standard errors need each scan's gradient table, which this Dataset has lost."
+            remedy = "Derive them straight after `open_cohort`, or after `sel` or `isel`."
+            raise InputError("no-standard-errors", source, cause, remedy)
         cause = (
             f"this fit lacks `{missing[0]}`, which standard errors need. "
             "The first release of dkiscale kept no record of the noise."
