@@ -91,7 +91,7 @@ def _require_most(scan: StoredScan, source: object) -> None:
 def require_fitted(scan: StoredScan, source: object = "", empty_mask_ok: bool = False) -> None:
     """Refuse results in which every voxel, or over a tenth of those with signal, has no value."""
     name = next((n for n in ("diffusion_tensor", "fit_flags") if n in scan.images), None)
-    if name is None:
+    if name is None or scan.arrays[name].dims[3:] not in ((), ("d_component",)):  # Many scans.
         return
     voxels = 0
     for values in _in_mask(scan, name):

@@ -24,7 +24,7 @@ from dkiscale.io.store.format import read_marker
 from dkiscale.io.store.stored import StoredScan
 from dkiscale.pipeline import receipts
 from dkiscale.pipeline.receipts import A_STORE, Receipt
-from dkiscale.pipeline.workspace import Workspace
+from dkiscale.pipeline.workspace import Workspace, current_workspace
 
 
 class Saving:
@@ -127,7 +127,8 @@ class Saving:
         if store is None:
             dataset = dataset[list(dict.fromkeys([*images, *["mask"] * ("mask" in dataset)]))]
         place = OnDisk(self.stage / (store or ".images"))
-        stored = StoredScan(place, (space or Workspace()).write(dataset, place, label))
+        with contextlib.nullcontext(space) if space else current_workspace(self.folder) as used:
+            stored = StoredScan(place, used.write(dataset, place, label))
         export_images(stored, {name: self.stage / file for name, file in images.items()})
         return stored
 

@@ -17,6 +17,7 @@ from dkiscale.clusters.checks import cannot_read, cannot_share
 from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.connect import use_cluster
 from dkiscale.clusters.resources import Allocation
+from dkiscale.dataset.compute import current_client
 from dkiscale.dataset.variables import is_image
 from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location, each
@@ -94,6 +95,16 @@ def _temporary(parent: Location) -> Iterator[Location]:
     finally:
         with suppress(OSError):
             place.delete()
+
+
+@contextmanager
+def current_workspace(out: Location) -> Iterator[Workspace]:
+    """For whatever Dask computes on now. Its workers may share nothing with us but a bucket."""
+    if out.local or (client := current_client()) is None:
+        yield Workspace()
+        return
+    with _temporary(out) as shared:
+        yield Workspace(cluster=Cluster(client), shared=shared)
 
 
 def on_this_machine(scratch: str | None) -> Path | None:

@@ -10,10 +10,11 @@ from dkiscale.base.types import PathLike
 from dkiscale.checks.accepting import Codes, accepting
 from dkiscale.checks.axes import has_direction, require_sound_axes
 from dkiscale.checks.fitted import require_fitted
-from dkiscale.dataset.grid import grid_of, restore_space
-from dkiscale.dataset.variables import Variable, is_image, variable_for
+from dkiscale.dataset.grid import SPACE, grid_of, restore_space
+from dkiscale.dataset.netcdf import restored
+from dkiscale.dataset.variables import Variable, is_image, require, variable_for
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import as_given, locate, shown
+from dkiscale.io.files.paths import as_given, is_nifti_name, locate, shown
 from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.nifti.output import DESCRIP, INTENT
 from dkiscale.io.tensors.layout import to_tool
@@ -84,6 +85,14 @@ def signal_sources(dataset: xr.Dataset) -> list[Location]:
     return list(map(locate, paths)) if "dwi" in dataset else []
 
 
+def _as_dataset(given: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if isinstance(given, xr.DataArray):
+        name = "image" if given.name is None else given.name
+        return given.drop_vars([name], errors="ignore").to_dataset(name=name)
+    require(given, [], "Writing", "Give a Dataset or a DataArray, or use create_dataset.")
+    return restored(given)
+
+
 def check_store_name(store: Location) -> None:
     if store.local is None and store.parent == store:
         remedy = f"Name a store, as in {store}/dwi.zarr."
@@ -99,7 +108,7 @@ def check_store_name(store: Location) -> None:
 
 @with_storage_options
 def write_store(
-    dataset: xr.Dataset,
+    dataset: xr.Dataset | xr.DataArray,
     path: PathLike,
     *,
     overwrite: bool = False,
@@ -109,14 +118,15 @@ def write_store(
     """Compute a Dataset, on the current Dask client if any, into a Zarr store.
 
     Images are compressed, and our own are float32. The store appears only once it is complete.
+    The scans of a cohort pass through memory a few at a time.
 
     Args:
-        dataset: Any Dataset made by dkiscale.
+        dataset: Any Dataset made by dkiscale, or a DataArray from one.
         path: The store to make.
         overwrite: Replace a store that dkiscale wrote there.
         accept: The codes of checks to go past, beside any that the Dataset records.
     """
-    dataset = accepting(dataset, accept)
+    dataset = accepting(_as_dataset(dataset), accept)
     target = as_given(path).resolve()
     check_store_name(target)
     with save(target.parent, [target.name], overwrite, store=True) as saving:
@@ -126,7 +136,7 @@ def write_store(
 
 @with_storage_options
 def write_nifti(
-    dataset: xr.Dataset,
+    dataset: xr.Dataset | xr.DataArray,
     folder: PathLike,
     variables: str | Iterable[str] | None = None,
     *,
@@ -136,11 +146,13 @@ def write_nifti(
 ) -> list[Path | str]:
     """Compute images, on the current Dask client if any, into `folder/<name>.nii.gz`.
 
-    A voxel with no value is 0 outside the mask and NaN inside it.
+    A voxel with no value is 0 outside the mask and NaN inside it. The scans of a cohort become
+    the volumes of one file for each map, in the order of its `scan` coordinate.
 
     Args:
-        dataset: Any Dataset made by dkiscale.
-        folder: Where the files go. They appear only once all are complete.
+        dataset: Any Dataset made by dkiscale, or a DataArray from one. One with no name is "image".
+        folder: Where the files go. They appear only once all are complete. For a single image, it
+            may be the file itself, ending in .nii.gz or .nii.
         variables: Which images to write. By default the maps and the flags.
         overwrite: Replace files that dkiscale wrote there.
         accept: The codes of checks to go past, beside any that the Dataset records.
@@ -148,7 +160,7 @@ def write_nifti(
     Returns:
         The files written.
     """
-    dataset = accepting(restore_space(dataset), accept)
+    dataset = accepting(restore_space(_as_dataset(dataset)), accept)
     images = [str(name) for name in dataset.data_vars if is_image(dataset[name])]
     if variables is None:
         usual = {"fit_flags", *(entry.variable for entry in MAPS.with_errors())}
@@ -166,8 +178,18 @@ def write_nifti(
             )
     if any(has_direction(dataset[name]) for name in names):
         dataset = require_sound_axes(dataset)
-    place, files = as_given(folder), {name: file_name(name) for name in names}
-    with save(place, [*files.values()], overwrite, lead="images") as saving:
+    if not names:
+        cause = "The Dataset has no image, as nothing in it lies along all of i, j and k."
+        raise InputError("unknown-variable", "", cause, "Write a table with `to_dataframe`.")
+    place, files, lead = as_given(folder), {name: file_name(name) for name in names}, "images"
+    if is_nifti_name(place.name) and not place.is_dir():
+        if len(names) > 1:
+            cause = f"this is one file, but there are {len(names)} images."
+            raise InputError("bad-output-name", place, cause, "Give a folder, or choose one image.")
+        place, files, lead = place.parent, {names[0]: place.name}, place.name
+    # A NIfTI file keeps no other labels, and these may be of any type.
+    dataset = dataset.drop_vars({*dataset.coords} - {*SPACE, "grid", "bval"})
+    with save(place, [*files.values()], overwrite, lead=lead) as saving:
         saving.keep = True
         saving.sources = signal_sources(dataset) if "dwi" in names else ()
         require_fitted(saving.write(dataset, files), empty_mask_ok=True)

@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import nibabel as nib
 import numpy as np
+import xarray as xr
 from isal import igzip
 
 from dkiscale.base.blas import thread_count
@@ -92,8 +93,10 @@ def _export_image(scan: StoredScan, name: str, path: Path) -> None:
             raw.rollover()
         for index in array.indices():
             block = read_chunk(store, array, index, manifest.checksums[name][index])
-            if mask is not None and dtype.kind == "f":
-                inside = read_chunk(store, mask, index[:3], manifest.checksums["mask"][index[:3]])
+            if mask is not None and dtype.kind == "f" and set(mask.dims) <= set(array.dims):
+                place = tuple(index[array.dims.index(dim)] for dim in mask.dims)
+                inside = read_chunk(store, mask, place, manifest.checksums["mask"][place])
+                inside = xr.Variable(mask.dims, inside).set_dims(array.dims).values
                 block = np.where((inside.T > 0) | (block.T == block.T), block.T, 0).T
             _place(
                 raw,
