@@ -28,6 +28,7 @@ from dkiscale.cohort.run.runner import allocate_scans
 from dkiscale.dataset.compute import current_client
 from dkiscale.io.files.location import Location, Memo
 from dkiscale.io.files.paths import locate
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.options.cohort import MISSING, RUNNING, SELECTION, cohort_options
 from dkiscale.options.estimators import ESTIMATOR
 from dkiscale.options.option import Options, takes
@@ -95,9 +96,16 @@ def fit_cohort(
     return states
 
 
+@with_storage_options
 @takes(*SELECTION, *RUNNING[1:], MISSING)
 def run_cohort(
-    source: PathLike, out: PathLike, *, cluster: Any = None, overwrite: bool = False, **options: Any
+    source: PathLike,
+    out: PathLike,
+    *,
+    cluster: Any = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """Fit every scan of a cohort that is not done yet, as `dkiscale run` does.
 
