@@ -20,7 +20,7 @@ PANELS = [
 def main() -> None:
     scan = open_real("mdt-b1k-b2k")
     inside = scan.mask.isel(k=0).compute()
-    figure = Figure(figsize=(12, 3.5), layout="constrained", facecolor="black")
+    figure = Figure(figsize=(12, 3.9), layout="constrained", facecolor="black")
     for axes, (title, estimator, name, white) in zip(figure.subplots(1, 5), PANELS, strict=True):
         image = dk.derive_maps(dk.fit(scan, estimator), name)[name]
         image = image.isel(k=0, i=inside.any("j"), j=inside.any("i")).transpose("j", "i", ...)

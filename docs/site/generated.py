@@ -55,15 +55,15 @@ def literal(text: str) -> str:
 
 
 def commands() -> Iterator[str]:
-    top = click.Context(cli, info_name="dkiscale")
+    top = click.Context(cli, info_name="dkiscale", help_option_names=[])
     for name in cli.list_commands(top):
         command = cli.get_command(top, name)
         context = click.Context(command, top, name)
         yield f"## {name}"
         yield f"```text\ndkiscale {name} {' '.join(command.collect_usage_pieces(context))}\n```"
         yield from map(literal, inspect.cleandoc(command.help).split("\n\n"))
-        for option in command.params:
-            if record := option.get_help_record(context):
+        for option in command.get_params(context):
+            if isinstance(option, click.Option) and (record := option.get_help_record(context)):
                 yield f"`{record[0]}`\n: {literal(record[1])}"
 
 
