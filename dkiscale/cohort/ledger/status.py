@@ -14,6 +14,7 @@ from dkiscale.cohort.ledger.exclusions import EXCLUSIONS, Exclusion, Exclusions,
 from dkiscale.cohort.ledger.plans import Entry, read_plans, unselected_scans
 from dkiscale.cohort.ledger.records import MADE_FROM, Record, Recorded
 from dkiscale.cohort.ledger.remembered import origins_of
+from dkiscale.cohort.ledger.running import Marker
 from dkiscale.io.files.checksum import Seen
 from dkiscale.io.files.location import Location, Memo, Status, each
 from dkiscale.io.files.paths import locate, recall
@@ -21,6 +22,7 @@ from dkiscale.io.nifti.checksum import file_checksum
 
 DONE, FAILED, SKIPPED, PENDING = "done", "failed", "skipped", "pending"
 EXCLUDED = "excluded"
+RUNNING = "running"  # only for `status`: an analysis goes by the records alone
 COLUMNS = ("scan", "status", "reason", "cause", "seconds", "log")
 # Above this many scans, one listing of a bucket is quicker than one for each scan.
 _LIST_ALL = 8
@@ -39,6 +41,7 @@ class State:
     fate: str = ""  # if it has left the source
     exclusion: Exclusion | None = None  # what exclusions.tsv says of it
     stale: bool = False  # whether the scan that it was made from has changed since
+    marker: Marker | None = None  # if it is running
 
     def row(self) -> dict[str, Any]:
         logged = self.status == DONE or (self.status == FAILED and not self.entry.problem)

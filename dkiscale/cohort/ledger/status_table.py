@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dkiscale.base.errors import InputError, warn
 from dkiscale.cohort.ledger.documents import RECORDS
 from dkiscale.cohort.ledger.records import Recorded
-from dkiscale.cohort.ledger.status import COLUMNS, State, Survey
+from dkiscale.cohort.ledger.running import running_scans
+from dkiscale.cohort.ledger.status import COLUMNS, RUNNING, State, Survey
 from dkiscale.io.files.checksum import Seen, whole_checksum
 from dkiscale.io.files.journal import Files
 from dkiscale.io.files.location import Location
@@ -34,11 +35,23 @@ def _write(out: Location, content: bytes) -> None:
         (saving.stage / _NAME).write_bytes(content)
 
 
+def _with_running(survey: Survey, states: list[State]) -> list[State]:
+    markers = running_scans(survey.out, survey.recorded.running)
+
+    def shown(state: State) -> State:
+        marker = markers.get(state.entry.stem)
+        if marker is None or (state.record and state.record.started >= marker.started):
+            return state
+        return State(state.entry, RUNNING, str(marker), fate=state.fate, marker=marker)
+
+    return list(map(shown, states))
+
+
 def refresh_status(out: Location, known: Sequence[State] = ()) -> list[State]:
     """Write status.tsv. If other jobs finished scans meanwhile, look again."""
     for _ in range(3):
         survey = Survey(out)
-        states = survey.everything(known)
+        states = _with_running(survey, survey.everything(known))
         try:
             _write(out, format_table([state.row() for state in states], COLUMNS))
         except OSError:  # On a full or read-only disk, the user still needs the answer.

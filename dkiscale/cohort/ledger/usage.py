@@ -20,7 +20,7 @@ _JOB_VARIABLES = (
     *("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "AWS_BATCH_JOB_ID", "BATCH_JOB_ID", "JOB_ID"),
 )
 # A job also holds the processes that supervise its scans.
-_SUPERVISOR_BYTES = 300_000_000
+_SUPERVISOR_BYTES = 500_000_000
 _MEMORY_MARGIN, _TIME_MARGIN = 1.25, 1.5
 # For importing from a shared disk, planning, and compiling kernels.
 _START_SECONDS = 300

@@ -24,7 +24,7 @@ from dkiscale.io.files.paths import on_disk, readable_file
 SCRATCH_PREFIX = ".dkiscale-partial"
 
 
-def _machine() -> str:
+def this_machine() -> str:
     """Names the set of processes that this one can see: containers may share a host name."""
     name = socket.gethostname()
     with contextlib.suppress(OSError):
@@ -33,7 +33,7 @@ def _machine() -> str:
 
 
 def _clear_abandoned(parent: Path) -> None:
-    for folder in parent.glob(f"{SCRATCH_PREFIX}-{_machine()}-*"):
+    for folder in parent.glob(f"{SCRATCH_PREFIX}-{this_machine()}-*"):
         owner = re.match(rf"{SCRATCH_PREFIX}-\w+-(\d+)-", folder.name)
         if owner and not psutil.pid_exists(int(owner[1])):
             shutil.rmtree(folder, ignore_errors=True)
@@ -51,7 +51,7 @@ def make_scratch(parent: PathLike | None) -> Path:
     try:
         home.mkdir(parents=True, exist_ok=True)
         _clear_abandoned(home)
-        folder = home / f"{SCRATCH_PREFIX}-{_machine()}-{os.getpid()}-{os.urandom(4).hex()}"
+        folder = home / f"{SCRATCH_PREFIX}-{this_machine()}-{os.getpid()}-{os.urandom(4).hex()}"
         folder.mkdir(mode=0o700)
     except OSError as error:
         raise unwritable(home, error) from error
