@@ -13,11 +13,19 @@ NO_WORKER_SECONDS = 600.0
 _LOOK_SECONDS = 2.0
 
 
+async def _close_workers(workers: Sequence[str], dask_scheduler: Any) -> None:
+    """Unlike `retire_workers`, this also lets the last worker go."""
+    for worker in workers:
+        await dask_scheduler.remove_worker(worker, expected=True, stimulus_id=f"drop-{worker}")
+
+
 class Cluster:
     """This process's threads if `client` is None, and otherwise a scheduler and its workers.
 
     `elsewhere` says that the workers may be on other machines, with other software and disks.
     """
+
+    replacements = 0  # how many bad jobs in a row may yet be followed by a good one
 
     def __init__(self, client: Any = None, elsewhere: bool = True) -> None:
         self.client = client
@@ -65,4 +73,9 @@ class Cluster:
     def require_access(self, read: Sequence[Location] = (), write: Sequence[Location] = ()) -> None:
         """Refuse files that some worker cannot read, and folders that it does not share."""
         if self.elsewhere:
-            checks.require_access(self.client, read, write)
+            for fault in checks.access_faults(self.client, read, write).values():
+                raise fault
+
+    def drop(self, workers: Sequence[str], node: str | None) -> None:
+        """Close these workers, and if possible start no more on `node`."""
+        self.client.run_on_scheduler(_close_workers, workers)

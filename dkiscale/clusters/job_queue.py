@@ -3,7 +3,7 @@
 import logging
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,21 +14,24 @@ from distributed.security import Security
 from platformdirs import user_state_dir
 
 from dkiscale.base.errors import InputError
+from dkiscale.base.progress import notice
 from dkiscale.clusters.closing import closing_quietly
 from dkiscale.clusters.cluster import Cluster
-from dkiscale.clusters.job_script import local_path, make_job, setting
+from dkiscale.clusters.job_script import Launch, local_path
 from dkiscale.clusters.jobs import Jobs
 from dkiscale.clusters.queue_file import QueueFile
 from dkiscale.io.files.scratch import scratch_folder
 
 _MOST_JOBS = 10
 _TEND_SECONDS = 0.5
+_STOP_SECONDS = 5
 
 
 class JobQueue(Cluster):
     def __init__(self, jobs: Jobs) -> None:
         super().__init__(jobs.client)
         self._jobs = jobs
+        self.replacements = jobs.most + 1  # Each job that is waiting may land on the bad node.
         self._failure: Exception | None = None
         self._stop = threading.Event()
 
@@ -38,6 +41,10 @@ class JobQueue(Cluster):
     def check(self) -> None:
         if self._failure is not None:
             raise self._failure
+
+    def drop(self, workers: Sequence[str], node: str | None) -> None:
+        self._jobs.avoid(node)
+        super().drop(workers, node)
 
     def _tend(self) -> None:
         try:
@@ -55,7 +62,7 @@ class JobQueue(Cluster):
             yield
         finally:
             self._stop.set()
-            thread.join()
+            thread.join(_STOP_SECONDS)  # It may be waiting for an sbatch that hangs.
             self._jobs.cancel_all()
 
 
@@ -63,15 +70,10 @@ def most_jobs(queue: QueueFile, cores: int | None) -> int:
     """`cores` is the user's limit on cores in all."""
     if cores is None:
         return queue.settings.get("maximum-jobs", _MOST_JOBS)
-    if cores < queue.settings["cores"]:
-        raise InputError(
-            "bad-option",
-            "",
-            f"--workers {cores} is less than one job, which has {queue.settings['cores']} cores "
-            f"in {queue.path}.",
-            "Allow more workers, or lower cores there.",
-        )
-    return cores // queue.settings["cores"]
+    if cores < (each := queue.settings["cores"]):
+        cause = f"--workers {cores} is less than one job, which has {each} cores in {queue.path}."
+        raise InputError("bad-option", "", cause, "Allow more workers, or lower cores there.")
+    return cores // each
 
 
 def _make_keys(folder: Path) -> Security:
@@ -84,12 +86,12 @@ def _make_keys(folder: Path) -> Security:
 
 
 def _start_scheduler(queue: QueueFile, security: Security) -> Any:
-    given = dict(setting(queue, "scheduler-options") or {})
+    given = dict(queue.get("scheduler-options") or {})
     options = {
         "dashboard": "dashboard_address" in given,
         "dashboard_address": "127.0.0.1:0",
         "port": 0,
-        "interface": None if "host" in given else setting(queue, "interface"),
+        "interface": None if "host" in given else queue.get("interface"),
         **given,
         "protocol": "tls://",
         "security": security,
@@ -106,33 +108,26 @@ def _start_scheduler(queue: QueueFile, security: Security) -> Any:
                 silence_logs=logging.CRITICAL,
             )
     except RuntimeError as error:
-        raise InputError(
-            "cannot-listen",
-            queue.path,
-            f"the scheduler cannot listen ({error}).",
-            "Check interface and scheduler-options.",
-        ) from error
+        cause = f"the scheduler cannot listen ({error})."
+        remedy = "Check interface and scheduler-options."
+        raise InputError("cannot-listen", queue.path, cause, remedy) from error
 
 
 def start_queue(queue: QueueFile, cores: int | None, tasks: int, stack: ExitStack) -> JobQueue:
     most = most_jobs(queue, cores)
     # Not in the cache, which may be deleted at any time: each new job needs the key.
-    home = local_path(setting(queue, "shared-temp-directory") or user_state_dir("dkiscale"))
+    home = local_path(queue.get("shared-temp-directory") or user_state_dir("dkiscale"))
     logs = keys = stack.enter_context(scratch_folder(home))
-    if folder := setting(queue, "log-directory"):
+    if folder := queue.get("log-directory"):
         logs = local_path(folder)
         logs.mkdir(parents=True, exist_ok=True)
     security = _make_keys(keys)
     scheduler = stack.enter_context(closing_quietly(_start_scheduler(queue, security)))
     client = stack.enter_context(closing_quietly(Client(scheduler, security=security)))
     address = scheduler.scheduler.contact_address or scheduler.scheduler.address
-    run = os.urandom(4).hex()
-
-    def make(name: str) -> tuple[Any, Path]:
-        log = logs / f"dkiscale-{run}-{name}.log"
-        return make_job(queue, address, name, keys, log), log
-
-    cluster = JobQueue(Jobs(queue, client, most, make))
+    name = f"{queue.settings.get('name', 'dkiscale')}-{os.urandom(3).hex()}"
+    notice(f"This run's jobs are named {name}.")
+    cluster = JobQueue(Jobs(queue, client, most, Launch(name, address, keys, logs)))
     cluster.expect(tasks)
     stack.enter_context(cluster.tended())
     return cluster

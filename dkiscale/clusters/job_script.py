@@ -4,38 +4,30 @@ import os
 import re
 import shlex
 import sys
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
-
-import dask
+from typing import Any, NamedTuple
 
 from dkiscale.base.blas import THREAD_VARIABLES
-from dkiscale.base.extras import require_extra
-from dkiscale.clusters.queue_file import QueueFile, walltime_seconds
+from dkiscale.clusters.queue_file import OWN_KEYS, QueueFile, bad_queue, job_class
 from dkiscale.clusters.resources import MEMORY_STEPS
 
 STARTED_VARIABLE = "DKISCALE_JOB_STARTED"
 LAST_LINE = "The job has ended."
-_NOT_FOR_JOBS = {
-    *("name", "log-directory", "shared-temp-directory", "scheduler-options"),
-    *("maximum-jobs", "start-timeout", "retire-before"),
-}
+_NOT_FOR_JOBS = {"name", "log-directory", "shared-temp-directory", "scheduler-options", *OWN_KEYS}
 _VARIABLE = re.compile(r"(\$[A-Za-z_]\w*|\$\{[A-Za-z_]\w*\})", re.ASCII)
 
 
-def job_class(kind: str) -> Any:
-    module = require_extra(f"dask_jobqueue.{kind}", "jobqueue", "A job queue")
-    return getattr(module, f"{kind.upper()}Job")
+class Launch(NamedTuple):
+    """What all the jobs of one run have in common."""
 
+    name: str
+    scheduler: str
+    keys: Path  # holds the TLS certificate and key
+    logs: Path
 
-def setting(queue: QueueFile, key: str) -> Any:
-    """From the file, or else from Dask's own configuration, where a site may have put it."""
-    job_class(queue.kind)  # Importing it loads its defaults.
-    return queue.settings.get(key, dask.config.get(f"jobqueue.{queue.kind}.{key}", None))
-
-
-def time_limit(queue: QueueFile) -> int:
-    return walltime_seconds(queue.kind, str(setting(queue, "walltime")))
+    def log(self, job: str) -> Path:
+        return self.logs / f"{self.name.replace('/', '-')}-{job}.log"
 
 
 def node_path(path: str) -> str:
@@ -45,7 +37,7 @@ def node_path(path: str) -> str:
 
 
 def local_path(path: str) -> Path:
-    return Path(os.path.expandvars(path)).expanduser().absolute()
+    return Path(os.path.expanduser(os.path.expandvars(path))).absolute()
 
 
 def _prologue(log: Path) -> list[str]:
@@ -60,31 +52,51 @@ def _prologue(log: Path) -> list[str]:
     ]
 
 
-def _directives(queue: QueueFile) -> list[str]:
-    """Unless told otherwise, a queue leaves two empty files for each job."""
-    given = list(setting(queue, "job-extra-directives") or ())
-    if any(re.search(r"(^|\s)(-[oe]|--output|--error)", line) for line in given):
-        return given
-    return ["-o /dev/null", "-e /dev/null", *given]
+def directive(queue: QueueFile, flags: str) -> str | None:
+    """The value that the user's own directives give to one of these flags."""
+    lines = " ".join(queue.get("job-extra-directives") or ())
+    return next(reversed(re.findall(rf"(?<!\S)(?:{flags})[= ]*['\"]?([^\s'\"]+)", lines)), None)
 
 
-def make_job(queue: QueueFile, scheduler: str, name: str, keys: Path, log: Path) -> Any:
-    """A job that is not yet submitted. `keys` holds the run's TLS certificate and key."""
+def _directives(queue: QueueFile, avoided: Collection[str]) -> list[str]:
+    lines = list(queue.get("job-extra-directives") or ())
+    if not directive(queue, "-[oe]|--output|--error"):  # Or each job leaves two empty files.
+        lines += ["-o /dev/null", "-e /dev/null"]
+    if queue.kind == "sge" and not directive(queue, "-S"):  # It ignores #!, and may run csh.
+        lines.append("-S /bin/bash")
+    if queue.kind == "slurm" and avoided:
+        nodes = filter(None, [directive(queue, "-x|--exclude(?=[= ])"), *avoided])
+        lines.append(f"--exclude={','.join(nodes)}")
+    return lines
+
+
+def _python(queue: QueueFile) -> str:
+    """A file, or a command of several words such as `apptainer exec image.sif python`."""
+    given = queue.get("python") or sys.executable
+    try:
+        words = [given] if os.path.isfile(local_path(given)) else shlex.split(given)
+    except ValueError:
+        raise bad_queue(queue.path, f"python is {given!r}.", "Close its quotes.") from None
+    return " ".join(map(node_path, words))
+
+
+def make_job(queue: QueueFile, run: Launch, name: str, avoided: Collection[str] = ()) -> Any:
+    """A job that is not yet submitted. It keeps off the `avoided` nodes, if its queue is SLURM."""
     options = {k.replace("-", "_"): v for k, v in queue.settings.items() if k not in _NOT_FOR_JOBS}
-    certificate, key = str(keys / "certificate.pem"), str(keys / "key.pem")
+    certificate, key = str(run.keys / "certificate.pem"), str(run.keys / "key.pem")
     arguments = [
         *("--protocol", "tls", "--tls-ca-file", certificate),
         *("--tls-cert", certificate, "--tls-key", key),
         # A worker's HTTP port has no authentication and cannot be closed. It gets no pages.
         *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
     ]
-    python, folder = setting(queue, "python"), setting(queue, "local-directory")
+    folder, log = queue.get("local-directory"), run.log(name)
     options.update(
-        job_name=queue.settings.get("name", "dkiscale"),
-        python=node_path(python) if python else shlex.quote(sys.executable),
+        job_name=run.name,
+        python=_python(queue),
         local_directory=node_path(folder) if folder else None,
-        worker_extra_args=[shlex.join(arguments), *(setting(queue, "worker-extra-args") or ())],
-        job_extra_directives=_directives(queue),
-        job_script_prologue=[*_prologue(log), *(setting(queue, "job-script-prologue") or ())],
+        worker_extra_args=[shlex.join(arguments), *(queue.get("worker-extra-args") or ())],
+        job_extra_directives=_directives(queue, avoided),
+        job_script_prologue=[*_prologue(log), *(queue.get("job-script-prologue") or ())],
     )
-    return job_class(queue.kind)(shlex.quote(scheduler), name=name, **options)
+    return job_class(queue.kind)(shlex.quote(run.scheduler), name=name, **options)

@@ -8,17 +8,17 @@ import asyncio
 import itertools
 import math
 import os
+import shlex
 import subprocess
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dkiscale.base.errors import InputError, WorkError
 from dkiscale.base.progress import notice
-from dkiscale.clusters.job_script import LAST_LINE, STARTED_VARIABLE, time_limit
-from dkiscale.clusters.queue_file import QueueFile
+from dkiscale.clusters.job_script import LAST_LINE, STARTED_VARIABLE, Launch, directive, make_job
+from dkiscale.clusters.queue_file import QueueFile, walltime_seconds
 
 _START_SECONDS = 12 * 3600
 _RETIRE_SECONDS = 600
@@ -29,6 +29,8 @@ _LEAST_SERVICE_SECONDS = 60
 _RESUBMIT_SECONDS = 60
 _SUBMISSIONS_AT_ONCE = 10
 _FALSE_STARTS = 3
+_SUBMIT_SECONDS, _ASK_SECONDS = 120, 30
+_SLURM_ENDED = ("COMPLET", "CANCELLED", "FAILED", "TIMEOUT", "NODE_", "BOOT_", "OUT_", "DEADLINE")
 
 
 class Worker(NamedTuple):
@@ -38,13 +40,14 @@ class Worker(NamedTuple):
     has_results: bool
 
 
-@dataclass
+@dataclass(eq=False)
 class QueueJob:
     name: str
     handle: Any  # dask-jobqueue's
     log: Path
     workers: list[Worker] = field(default_factory=list)
     last_seen: float | None = None
+    last_listed: float | None = None
     retire_at: float = math.inf
     was_idle: bool = False
 
@@ -76,14 +79,26 @@ def _take_no_more(dask_worker: Any) -> bool:
     return not dask_worker.state.executing and not dask_worker.state.long_running
 
 
-def _slurm_states() -> dict[str, str] | None:
-    """What SLURM says of this user's jobs, by id, or None if it does not answer."""
-    command = ["squeue", "--noheader", "--all", f"--user={os.getuid()}", "--format=%i %T, %r"]
+def _ask(queue: QueueFile, program: str, *arguments: str) -> str | None:
+    """What one of the queue's programs prints, or None if it fails or hangs."""
+    command = shlex.split(program)
+    if queue.kind == "slurm":
+        clusters = os.environ.get("SBATCH_CLUSTERS") or directive(queue, "-M|--clusters?(?=[= ])")
+        command += [f"--clusters={clusters}"] * bool(clusters)
+    # These variables are the user's own filters, which would hide our jobs.
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
     try:
-        answer = subprocess.run(command, capture_output=True, text=True, check=True, timeout=30)
+        return subprocess.check_output(
+            [*command, *arguments], stderr=subprocess.DEVNULL, env=env, timeout=_ASK_SECONDS
+        ).decode(errors="replace")
     except (OSError, subprocess.SubprocessError):
         return None
-    return dict(line.partition(" ")[::2] for line in answer.stdout.splitlines())
+
+
+def _slurm_states(queue: QueueFile, name: str) -> dict[str, str] | None:
+    """By id. Jobs that have ended stay listed for some minutes."""
+    answer = _ask(queue, "squeue -h --all --states=all", f"--name={name}", "--format=%i %T, %r")
+    return None if answer is None else dict(x.partition(" ")[::2] for x in answer.splitlines())
 
 
 def _log_end(log: Path) -> list[str]:
@@ -96,14 +111,13 @@ def _log_end(log: Path) -> list[str]:
 class Jobs:
     """`tend` must be called often, and always from the same thread."""
 
-    def __init__(
-        self, queue: QueueFile, client: Any, most: int, make: Callable[[str], tuple[Any, Path]]
-    ) -> None:
-        self.queue, self.client, self.most, self.make = queue, client, most, make
+    def __init__(self, queue: QueueFile, client: Any, most: int, run: Launch) -> None:
+        self.queue, self.client, self.most, self.run = queue, client, most, run
+        self._avoided: frozenset[str] = frozenset()
         self.expected = 0
         self._jobs: list[QueueJob] = []
         self._names = (f"job-{number}" for number in itertools.count(1))
-        self._limit = time_limit(queue)
+        self._limit = walltime_seconds(queue.kind, str(queue.get("walltime")))
         self._accepted = False
         self._false_starts = 0
         self._state = ""
@@ -137,9 +151,16 @@ class Jobs:
         self._cancel(list(self._jobs))
 
     def _cancel(self, jobs: list[QueueJob]) -> None:
-        for job in jobs:
-            asyncio.run(job.handle.close())
-            self._jobs.remove(job)
+        self._jobs = [job for job in self._jobs if job not in jobs]
+        if jobs:
+            _ask(self.queue, jobs[0].handle.cancel_command, *(job.handle.job_id for job in jobs))
+
+    def avoid(self, node: str | None) -> None:
+        """A job was bad. Unless its successor can be kept off that node, there is no hurry."""
+        if node and self.queue.kind == "slurm":
+            self._avoided |= {node}
+        elif sum(bool(job.workers) for job in self._jobs) > 1:
+            self._submit_at = time.monotonic() + _RESUBMIT_SECONDS
 
     def _observe(self, job: QueueJob, workers: list[Worker], now: float) -> None:
         if job.workers and not workers:
@@ -162,11 +183,14 @@ class Jobs:
             return
         # A queue's controller serves a whole site, so the longer the wait, the rarer the question.
         self._ask_at = now + min(60, max(2, (now - self._changed) / 4))
-        states = _slurm_states() if self.queue.kind == "slurm" else None
+        states = _slurm_states(self.queue, self.run.name) if self.queue.kind == "slurm" else None
         for job in absent:
-            state = None if states is None else states.get(job.handle.job_id, "COMPLETED")
-            ended = LAST_LINE in _log_end(job.log) or (state or "").startswith("COMPLET")
-            if ended or now - (job.last_seen or now) > _SILENT_SECONDS:
+            # A job that is not listed may only be hidden, so it is left to the timeouts.
+            state = (states or {}).get(job.handle.job_id, "")
+            if state or (job.last_listed and states is None):
+                job.last_listed = now
+            silent = now - (job.last_seen or job.last_listed or now) > _SILENT_SECONDS
+            if silent or state.startswith(_SLURM_ENDED) or LAST_LINE in _log_end(job.log):
                 self._cancel([job])
                 if job.last_seen is None:
                     self._false_start(job, now, staffed)
@@ -219,23 +243,28 @@ class Jobs:
 
     def _submit(self, now: float) -> None:
         name = next(self._names)
-        handle, log = self.make(name)
+        handle = make_job(self.queue, self.run, name, self._avoided)
+        program = handle.submit_command
+        handle.submit_command = f"timeout --foreground --signal=KILL {_SUBMIT_SECONDS} {program}"
         try:
             asyncio.run(handle.start())
         except (OSError, RuntimeError, ValueError) as error:
-            reason = " ".join(str(error).rpartition("stderr:")[2].split())
+            reason = " ".join(str(error).rpartition("stderr:")[2].split()) or "no answer"
+            if self._avoided:  # They may be all the nodes that there are.
+                self._avoided = frozenset()
+                return
             if not self._accepted:
                 raise InputError(
                     "job-refused",
                     self.queue.path,
-                    f"{handle.submit_command} did not take a job ({reason}).",
+                    f"{program} did not take a job ({reason}).",
                     "Correct the file, and run dkiscale where jobs can be submitted.",
                 ) from error
             # A limit on one user's jobs, most likely, or a busy controller.
             self._state = f" (it takes no more jobs: {reason})"
             self._submit_at = now + _RESUBMIT_SECONDS
             return
-        self._jobs.append(QueueJob(name, handle, log))
+        self._jobs.append(QueueJob(name, handle, self.run.log(name)))
         self._accepted, self._changed, self._ask_at = True, now, now + 2
 
     def _retire(self, job: QueueJob, now: float) -> None:

@@ -6,26 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask
 import yaml
 from dask.utils import parse_bytes, parse_timedelta
 
 from dkiscale.base.errors import InputError
+from dkiscale.base.extras import require_extra
 
-_KEYS_OF_KIND = {
-    "slurm": {"account", "job-cpu", "job-mem"},
-    "pbs": {"account", "resource-spec"},
-    "lsf": {"project", "ncpus", "mem", "lsf-units", "use-stdin"},
-    "sge": {"project", "resource-spec"},
-}
 _WORDS = {"name", "queue", "account", "project", "walltime", "job-mem", "interface", "lsf-units"}
 _COUNTS = {"cores", "processes", "job-cpu", "ncpus", "mem", "maximum-jobs"}
 _LISTS = {"worker-extra-args", "job-extra-directives", "job-directives-skip", "job-script-prologue"}
 _DURATIONS = {"death-timeout", "start-timeout", "retire-before"}
-_COMMON_KEYS = {
-    *("name", "cores", "memory", "processes", "queue", "walltime", "interface", "maximum-jobs"),
-    *("python", "shebang", "local-directory", "log-directory", "shared-temp-directory"),
-    *("worker-command", "scheduler-options", *_LISTS, *_DURATIONS),
-}
+OWN_KEYS = {"maximum-jobs", "start-timeout", "retire-before"}
+# dask-jobqueue would ignore these old names, since the keys that replace them are always set.
+_OLD_KEYS = {"extra", "env-extra", "job-extra", "header-skip"}
 _SCHEDULER_KEYS = {"host", "port", "interface", "contact_address", "dashboard_address"}
 # Each queue has its own rules for quoting in a job's header, so a word must need none.
 _WORD = re.compile(r"\w[\w.,:@+=/-]*", re.ASCII)
@@ -45,6 +39,19 @@ class QueueFile:
     path: Path
     kind: str
     settings: dict[str, Any]
+
+    def get(self, key: str) -> Any:
+        """From the file, or else from Dask's own configuration, where a site may have put it."""
+        return self.settings.get(key, dask.config.get(f"jobqueue.{self.kind}.{key}", None))
+
+
+def bad_queue(path: Path, cause: str, remedy: str = f"For example: {_EXAMPLE}") -> InputError:
+    return InputError("bad-queue-file", path, cause, remedy)
+
+
+def job_class(kind: str) -> Any:
+    module = require_extra(f"dask_jobqueue.{kind}", "jobqueue", "A job queue")
+    return getattr(module, f"{kind.upper()}Job")
 
 
 def walltime_seconds(kind: str, text: str) -> int:
@@ -102,45 +109,30 @@ def _convert(kind: str, key: str, value: Any) -> Any:
     return text.lower() in ("true", "yes") if key == "use-stdin" else text
 
 
-def _load(path: Path) -> Any:
+def _section(path: Path) -> tuple[str, dict[str, Any]]:
     try:
         # As text, since YAML would read the time 10:00:00 as 36000, and the account 0123 as 83.
-        return yaml.load(path.read_bytes(), Loader=yaml.BaseLoader)
+        document = yaml.load(path.read_bytes(), Loader=yaml.BaseLoader)
     except OSError as error:
-        raise InputError(
-            "bad-queue-file", path, f"cannot be read ({error.strerror}).", "Check the path."
-        ) from error
+        raise bad_queue(path, f"cannot be read ({error.strerror}).", "Check the path.") from error
     except yaml.YAMLError as error:
-        fault = " ".join(str(error).split())
-        raise InputError(
-            "bad-queue-file", path, f"not valid YAML ({fault}).", "Correct it."
-        ) from error
-
-
-def _section(path: Path) -> tuple[str, dict[str, Any]]:
-    document = _load(path)
+        cause = f"not valid YAML ({' '.join(str(error).split())})."
+        raise bad_queue(path, cause, "Correct it.") from error
     queues = document.get("jobqueue", document) if isinstance(document, dict) else None
-    sections = {
-        kind: section
-        for kind, section in (queues.items() if isinstance(queues, dict) else ())
-        if kind in _KEYS_OF_KIND and isinstance(section, dict)
-    }
+    found = queues.items() if isinstance(queues, dict) else ()
+    sections = {kind: s for kind, s in found if kind in _TIME_FIELDS and isinstance(s, dict)}
     if len(sections) > 1:  # Dask's template lists every queue, and leaves `cores` unset.
         sections = {kind: s for kind, s in sections.items() if s.get("cores", "") not in _UNSET}
     if len(sections) != 1:
-        raise InputError(
-            "bad-queue-file",
-            path,
-            f"must describe exactly one queue, of {', '.join(_KEYS_OF_KIND)}.",
-            f"For example: {_EXAMPLE}",
-        )
+        raise bad_queue(path, f"must describe exactly one queue, of {', '.join(_TIME_FIELDS)}.")
     return sections.popitem()
 
 
 def read_queue_file(path: Path) -> QueueFile:
     kind, section = _section(path)
-    known = _COMMON_KEYS | _KEYS_OF_KIND[kind]
-    settings = {}
+    job_class(kind)  # Importing it puts its keys in Dask's configuration.
+    known = {key.replace("_", "-") for key in dask.config.get(f"jobqueue.{kind}")} - _OLD_KEYS
+    known, settings = known | OWN_KEYS, {}
     for spelling, value in section.items():
         key = spelling.replace("_", "-").replace("job-name", "name")
         if value in _UNSET:
@@ -148,22 +140,14 @@ def read_queue_file(path: Path) -> QueueFile:
         if key not in known:
             near = difflib.get_close_matches(key, known, 1)
             hint = f"Did you mean {near[0]}?" if near else f"Use: {', '.join(sorted(known))}."
-            raise InputError(
-                "bad-queue-file", path, f"{spelling} is not a setting for {kind}.", hint
-            )
+            raise bad_queue(path, f"{spelling} is not a setting for {kind}.", hint)
         try:
             settings[key] = _convert(kind, key, value)
         except ValueError as error:
-            raise InputError(
-                "bad-queue-file", path, f"{spelling} is {value!r}.", f"Make it {error}."
-            ) from None
+            raise bad_queue(path, f"{spelling} is {value!r}.", f"Make it {error}.") from None
     if not {"cores", "memory"} <= settings.keys():
-        raise InputError(
-            "bad-queue-file", path, "needs a job's cores and memory.", f"For example: {_EXAMPLE}"
-        )
+        raise bad_queue(path, "needs a job's cores and memory.")
     # With a process to a core, a scan that crashes takes no other with it.
     if settings["cores"] % settings.setdefault("processes", settings["cores"]):
-        raise InputError(
-            "bad-queue-file", path, "processes does not divide cores.", "Leave processes out."
-        )
+        raise bad_queue(path, "processes does not divide cores.", "Leave processes out.")
     return QueueFile(path, kind, settings)

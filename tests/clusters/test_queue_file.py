@@ -6,7 +6,7 @@ import pytest
 
 import dkiscale as dk
 from dkiscale.clusters.job_queue import most_jobs
-from dkiscale.clusters.job_script import make_job, node_path, time_limit
+from dkiscale.clusters.job_script import Launch, make_job, node_path
 from dkiscale.clusters.queue_file import read_queue_file, walltime_seconds
 from tests.support import files
 
@@ -20,8 +20,9 @@ def queue_from(folder, settings, kind="slurm"):
     return read_queue_file(path)
 
 
-def script_of(queue, folder):
-    return make_job(queue, "tls://127.0.0.1:1", "job-1", folder, folder / "log").job_script()
+def script_of(queue, folder, avoided=()):
+    run = Launch("dkiscale-1a2b3c", "tls://127.0.0.1:1", folder, folder)
+    return make_job(queue, run, "job-1", avoided).job_script()
 
 
 @pytest.mark.parametrize(
@@ -51,6 +52,7 @@ def test_yaml_does_not_turn_times_and_accounts_into_numbers(tmp_path):
     ("settings", "cause"),
     [
         ({"waltime": "1"}, "Did you mean walltime"),
+        ({"env-extra": "[x]"}, "not a setting"),
         ({"cores": "0"}, "whole number"),
         ({"cores": "null"}, "needs a job's cores and memory"),
         ({"memory": "8"}, "such as 8GB"),
@@ -72,7 +74,7 @@ def test_a_bad_setting_is_named(tmp_path, settings, cause):
 
 def test_a_missing_or_unknown_queue_is_refused(scan_files, tmp_path):
     arguments = ["fit", scan_files.dwi, "--out", tmp_path / "o", "--cluster"]
-    assert "absent.yml: cannot be read" in files.refusal(*arguments, tmp_path / "absent.yml")
+    assert "absent.yml: no such file" in files.refusal(*arguments, tmp_path / "absent.yml")
     with pytest.raises(dk.InputError, match="exactly one queue"):
         queue_from(tmp_path, {}, kind="condor")
 
@@ -111,7 +113,7 @@ def test_a_path_stays_text_but_for_the_variables_of_the_node(tmp_path, path, exp
         ("slurm/queue.yaml", ["#SBATCH --cpus-per-task=2", "#SBATCH -t 04:00:00"]),
         ("queues/pbs.yaml", ["#PBS -l select=1:ncpus=8:mem=12GB", "#PBS -l walltime=04:00:00"]),
         ("queues/lsf.yaml", ["#BSUB -n 8", "#BSUB -M 12000", "#BSUB -W 04:00"]),
-        ("queues/sge.yaml", ["#$ -pe smp 8", "#$ -l h_rt=04:00:00"]),
+        ("queues/sge.yaml", ["#$ -pe smp 8", "#$ -l h_rt=04:00:00", "#$ -S /bin/bash"]),
     ],
 )
 def test_each_example_gives_a_script_that_starts_a_worker(tmp_path, monkeypatch, file, lines):
@@ -124,11 +126,28 @@ def test_each_example_gives_a_script_that_starts_a_worker(tmp_path, monkeypatch,
     queue.settings["python"] = str(folder / "python")
     script = script_of(queue, folder)
     assert set(lines) <= set(script.splitlines())
+    assert re.search(r"^#\S+ -[JN] dkiscale-1a2b3c$", script, re.MULTILINE)
     assert "hush-hush" not in script
-    assert time_limit(queue) == 4 * 3600
+    assert walltime_seconds(queue.kind, queue.get("walltime")) == 4 * 3600
 
     subprocess.run(["bash", "-c", script], cwd=tmp_path, check=True)
-    words = (folder / "log").read_text()
+    words = (folder / "dkiscale-1a2b3c-job-1.log").read_text()
     assert re.search(r"^tls://127.0.0.1:1$", words, re.MULTILINE)
     assert f"--tls-key\n{folder}/key.pem\n" in words
     assert list(tmp_path.iterdir()) == [folder]
+
+
+def test_python_may_be_a_command_of_several_words(tmp_path):
+    queue = queue_from(tmp_path, {"python": "printf %s| 'my image.sif' $SITE/a;b python"})
+    subprocess.run(["bash", "-c", script_of(queue, tmp_path)], env={"SITE": "/a site"}, check=True)
+    (log,) = tmp_path.glob("*.log")
+    assert log.read_text().startswith("my image.sif|/a site/a;b|python|-m|distributed.")
+    with pytest.raises(dk.InputError, match=r"queue\.yaml: python .*quotes"):
+        script_of(queue_from(tmp_path, {"python": "exec 'image"}), tmp_path)
+
+
+def test_the_users_own_directives_are_kept(tmp_path):
+    queue = queue_from(tmp_path, {"job-extra-directives": "[--exclusive, '--exclude=n[1-3]']"})
+    assert re.findall("--exclude=(.*)", script_of(queue, tmp_path, ["n7"]))[-1] == "n[1-3],n7"
+    queue = queue_from(tmp_path, {"job-extra-directives": "[-S /opt/bash]"}, "sge")
+    assert re.findall("-S (.*)", script_of(queue, tmp_path, ["n7"])) == ["/opt/bash"]

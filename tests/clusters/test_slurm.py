@@ -2,17 +2,17 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
 import sys
 
-import psutil
 import pytest
 
 from dkiscale.base.kernel_cache import cache_folder
 from tests.support import cohorts, files
-from tests.support.cluster import wait_for
+from tests.support.cluster import on_path, suspended, wait_for
 from tests.support.services import slurm_service
 
 pytestmark = [pytest.mark.services, pytest.mark.xdist_group("slurm")]
@@ -63,7 +63,7 @@ def test_a_queue_that_gives_no_worker_is_explained(
 ):
     queue = queue_file(tmp_path, **settings)
     arguments = ["fit", scan_files.dwi, "--out", tmp_path / "out", "--cluster", queue]
-    message = slurm.run(*files.DKISCALE, *arguments, expect=code)
+    message = slurm.run(*files.DKISCALE, *arguments, expect=code, env={"SQUEUE_PARTITION": "work"})
     assert all(phrase in message for phrase in [str(queue), *phrases]), message
     assert "Traceback" not in message
     assert not (tmp_path / "out").exists()
@@ -76,14 +76,6 @@ def study(tmp_path_factory):
     bids = cohorts.make_dataset(folder / "my $(touch x) 'study'; *", 24)
     files.run("run", bids, folder / "local", "participant", *cohorts.QUICK, "--workers", "1")
     return bids, cohorts.maps_of(folder / "local")
-
-
-def on_path(folder):
-    """An environment in which `dkiscale` is this source tree's."""
-    (folder / "bin").mkdir()
-    (folder / "bin/dkiscale").write_text(f'#!/bin/sh\nexec {shlex.join(files.DKISCALE)} "$@"\n')
-    (folder / "bin/dkiscale").chmod(0o700)
-    return {"PATH": f"{folder}/bin:{os.environ['PATH']}", "PYTHONPATH": str(files.ROOT)}
 
 
 def logs_in(folder):
@@ -101,6 +93,17 @@ def test_the_array_example(slurm, study, tmp_path):
     assert "Error" not in logs_in(tmp_path)
     assert not {"x", "y"} & set(os.listdir(tmp_path))
 
+    for number in (1, 2, 5):
+        (out / f"records/sub-0{number}.json").unlink()
+    again = ["sbatch", "--parsable", "--array=2,5", EXAMPLES / "array.sbatch"]
+    job = slurm.run(*again, 6, bids, out, env=on_path(tmp_path), cwd=tmp_path).strip()
+    wait_for(lambda: not slurm.jobs(), pause=0.2)
+    rows = json.loads(files.run("status", out, "--json", "--check", expect=1).stdout)["scans"]
+    assert [row["scan"] for row in rows if row["status"] != "done"] == ["sub-01"]
+    assert [(rows[n]["job"], rows[n]["node"]) for n in (1, 4)] == [
+        (f"{job}_{task}", "localhost") for task in (2, 5)
+    ]
+
 
 def test_one_scan_on_the_queue_example_with_its_scheduler_in_a_job(slurm, scan_files, tmp_path):
     fit = ["fit", scan_files.dwi, "--estimator", "wls", "--chunk-size", "25kB", "--out"]
@@ -113,15 +116,9 @@ def test_one_scan_on_the_queue_example_with_its_scheduler_in_a_job(slurm, scan_f
     assert (tmp_path / "out/mk.nii.gz").read_bytes() == (tmp_path / "local/mk.nii.gz").read_bytes()
 
 
-def assert_nothing_is_open(slurm, process):
+def assert_nothing_is_open(slurm):
     """Workers speak TLS, and with the interface `lo` no port is open on any other."""
-    network = os.readlink(f"/proc/{process.pid}/ns/net")
-    workers = [
-        other
-        for other in psutil.process_iter(["cmdline"])
-        if "distributed.cli.dask_worker" in (other.info["cmdline"] or ())
-        if os.readlink(f"/proc/{other.pid}/ns/net") == network
-    ]
+    workers = slurm.processes_with("distributed.cli.dask_worker")
     assert workers
     assert all(w.info["cmdline"][3].startswith("tls://") for w in workers)
     addresses = [line.split()[3] for line in slurm.run("ss", "-ltnH").splitlines()]
@@ -144,10 +141,12 @@ def test_a_cohort_survives_scancel_and_the_loss_of_the_cache(slurm, study, tmp_p
     with slurm.start(*run, *options, env=environment) as process:
         wait_for(lambda: any(out.glob("records/*.json")) or process.poll() is not None)
         process.send_signal(signal.SIGSTOP)  # So that scans are left, however slow this test is.
-        assert_nothing_is_open(slurm, process)
+        assert_nothing_is_open(slurm)
         shutil.rmtree(cache)
         (job,) = slurm.jobs()
-        slurm.run("scancel", job)
+        name = re.search(r"jobs are named (\S+)\.", process.stdout.readline())[1]
+        assert json.loads(min(out.glob("records/*.json")).read_text())["job"] == job
+        slurm.run("scancel", f"--name={name}")
         wait_for(lambda: not slurm.jobs("RUNNING,COMPLETING"), pause=0.2)
         assert len(list(out.glob("records/*.json"))) < 24
         process.send_signal(signal.SIGCONT)
@@ -155,3 +154,41 @@ def test_a_cohort_survives_scancel_and_the_loss_of_the_cache(slurm, study, tmp_p
     assert process.returncode == 0, log
     assert "Traceback" not in log
     assert cohorts.maps_of(out) == expected
+
+
+# Starts Python as a container would. Later jobs wait for a file, and then cannot see the study.
+NODE = """
+gate=$1 study=$2 && shift 2
+mkdir "$gate-first" 2>/dev/null && exec "$@"
+until [ -e "$gate" ]; do sleep 0.1; done
+mount -t tmpfs tmpfs "$study" && exec "$@"
+"""
+
+
+def test_a_late_worker_that_cannot_see_the_study_is_dropped(slurm, study, tmp_path):
+    bids, expected = study
+    out, gate, script = tmp_path / "out", tmp_path / "gate", tmp_path / "node.sh"
+    script.write_text(NODE)
+    python = ["unshare", "--mount", "sh", script, gate, bids, sys.executable]
+    queue = queue_file(tmp_path, python=shlex.join(map(str, python)))
+    run = ["run", bids, out, "participant", *cohorts.QUICK, "--cluster", queue, "--workers", 2]
+    with slurm.start(*files.DKISCALE, *run) as process:
+        record = wait_for(lambda: next(out.glob("records/*.json"), None) or process.poll())
+        good = json.loads(record.read_text())["job"]
+        (bad,) = set(slurm.jobs()) - {good}
+        (child,) = slurm.processes_with("dkiscale.cohort.run.child")
+        with suspended(child):  # So that scans are left.
+            gate.touch()
+            assert f"On localhost (job {good})" in wait_for(lambda: running_in(out), pause=0.3)
+            said = next(line for line in process.stdout if "Dropped" in line or "failed" in line)
+            wait_for(lambda: slurm.jobs() == [good], pause=0.2)
+        log = process.communicate(timeout=400)[0]
+    assert f"Dropped a worker on localhost (job {bad}). {bids}" in said
+    assert "cannot read it" in said
+    assert (process.returncode, "Traceback" in log) == (0, False), log
+    assert cohorts.maps_of(out) == expected
+    assert not list(out.glob("records/*.running"))
+
+
+def running_in(out):
+    return files.run("status", out).stdout.partition("Running")[2]

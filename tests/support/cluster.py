@@ -1,12 +1,16 @@
 """A real scheduler and workers, as separate programs on loopback."""
 
 import json
+import os
+import shlex
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
 
 import psutil
+
+from tests.support import files
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
@@ -37,6 +41,15 @@ def suspended(process):
     finally:
         for member in family:
             member.resume()
+
+
+def on_path(folder, name="dkiscale", command=tuple(files.DKISCALE)):
+    """An environment in which `name` runs `command`, by default this source tree's dkiscale."""
+    (folder / "bin").mkdir(exist_ok=True)
+    (folder / "bin" / name).write_text(f'#!/bin/sh\nexec {shlex.join(command)} "$@"\n')
+    (folder / "bin" / name).chmod(0o700)
+    path = f"{folder}/bin:{os.environ['PATH']}"
+    return {**os.environ, "PATH": path, "PYTHONPATH": str(files.ROOT)}
 
 
 def wait_for(condition, seconds=240, pause=0.01):

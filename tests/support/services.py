@@ -5,12 +5,14 @@ import os
 import random
 import socket
 import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
 import pytest
 
 from tests.support import files
@@ -90,6 +92,23 @@ class Slurm:
 
     def jobs(self, states="PENDING,RUNNING"):
         return self.run("squeue", "--noheader", "--format=%i", f"--states={states}").split()
+
+    def processes_with(self, words):
+        """Those on this cluster, and no others, whose command holds these words."""
+        network, found = os.readlink(self.enter[-1].removeprefix("--net=")), []
+        for process in psutil.process_iter(["cmdline"]):
+            with suppress(OSError):
+                here = os.readlink(f"/proc/{process.pid}/ns/net") == network
+                found += [process] * (here and words in " ".join(process.info["cmdline"] or ()))
+        return found
+
+    @contextmanager
+    def reaching(self, s3):
+        """Within the block, the S3 server has its usual address on this cluster's loopback too."""
+        command = [sys.executable, "-I", Path(__file__).with_name("socket_bridge.py")]
+        with self.start(*command, s3.ports["s3.port"], s3.home / "s3.socket") as relay:
+            assert relay.stdout.readline() == "listening\n"
+            yield
 
 
 @contextmanager

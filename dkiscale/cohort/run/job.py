@@ -1,7 +1,7 @@
 """What is sent to a worker, and what comes back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -80,3 +80,6 @@ class Outcome(NamedTuple):
     @property
     def reason(self) -> str:
         return "\n".join(map(str, self.failure))
+
+
+Outcomes = Generator[tuple[Job, Outcome], None, None]

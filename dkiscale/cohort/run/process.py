@@ -9,9 +9,12 @@ import signal
 import subprocess
 import sys
 import threading
+from collections.abc import Sequence
 from typing import IO, Any
 
+from dkiscale.cohort.ledger.running import marked
 from dkiscale.cohort.run.job import Job, Limits, Outcome
+from dkiscale.io.files.location import Location
 
 # Ctrl-C is the supervisor's to handle. Collecting cycles while importing would only waste time,
 # but if collection were off then, Dask would turn it off again after each graph.
@@ -145,10 +148,11 @@ class Children:
         return outcome
 
     def run(self, job: Job, limits: Limits) -> Outcome:
-        for _ in range(_ATTEMPTS):
-            outcome = self._attempt(job, limits)
-            if outcome.code != DIED:
-                break
+        with marked(job.task.marker(job)):
+            for _ in range(_ATTEMPTS):
+                outcome = self._attempt(job, limits)
+                if outcome.code != DIED:
+                    break
         return outcome
 
     def close(self, busy_too: bool = True) -> None:
@@ -164,9 +168,15 @@ class Children:
 _of_this_worker = Children()
 
 
-def supervise(job: Job, limits: Limits) -> Outcome:
-    """The task that a Dask worker runs for a scan."""
-    return _of_this_worker.run(job, limits)
+def supervise(job: Job, limits: Limits, shared: Sequence[Location]) -> tuple[str, Outcome]:
+    """The task that a Dask worker runs for a scan. Returns the worker's address too."""
+    from distributed import get_worker
+
+    address = get_worker().address
+    for folder in shared:  # Where its disk is not mounted, saving would make a folder of that name.
+        if folder.local and not folder.exists():
+            return address, Outcome.failed("no-shared-folder", f"{folder} is not there.")
+    return address, _of_this_worker.run(job, limits)
 
 
 def release_children() -> None:

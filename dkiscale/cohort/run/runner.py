@@ -1,10 +1,7 @@
 """Running jobs, each in a supervised process, on this machine or on a cluster."""
 
 import contextlib
-import time
-import uuid
-from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,21 +10,16 @@ from dkiscale.base.progress import progress_bar
 from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.connect import use_cluster
 from dkiscale.clusters.resources import Allocation, allocate
-from dkiscale.cohort.run.job import Job, Limits, Outcome
-from dkiscale.cohort.run.process import Children, release_children, supervise
+from dkiscale.cohort.run.dispatch import Dispatcher
+from dkiscale.cohort.run.job import Job, Limits, Outcomes
+from dkiscale.cohort.run.process import Children
+from dkiscale.cohort.run.roster import Roster
 from dkiscale.dataset.window import windowed
 from dkiscale.io.files.credentials import rules_in_force
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate
 from dkiscale.io.files.scratch import make_scratch
 from dkiscale.options.option import Options
-
-Outcomes = Generator[tuple[Job, Outcome], None, None]
-
-_LOOK_SECONDS = 1.0
-_LEAST_WINDOW = 16
-# Dask itself tries a task on four workers before it gives up.
-_SUBMISSIONS = 3
 
 
 def _sweep(scratch: str | None) -> None:
@@ -51,54 +43,6 @@ def _on_this_machine(jobs: Sequence[Job], limits: Limits, workers: int, ordered:
         children.close()
         pool.shutdown(cancel_futures=True)
         _sweep(limits.scratch)
-
-
-def _on_cluster(jobs: Sequence[Job], limits: Limits, cluster: Cluster, ordered: bool) -> Outcomes:
-    client, left = cluster.client, len(jobs)
-    window, looked = _LEAST_WINDOW, 0.0
-    attempts: Counter[int] = Counter()
-    outcomes: dict[int, Outcome] = {}
-
-    def width() -> int:
-        nonlocal window, looked
-        cluster.check()
-        cluster.expect(left - len(outcomes))
-        if time.monotonic() - looked > _LOOK_SECONDS and client.status == "running":
-            looked = time.monotonic()
-            with contextlib.suppress(OSError):
-                window = max(_LEAST_WINDOW, 3 * sum(client.nthreads().values()))
-        return window
-
-    def submit(job: Job) -> Any:
-        while client.status != "running":  # It is reconnecting.
-            cluster.check()
-            time.sleep(_LOOK_SECONDS)
-        return client.submit(supervise, job, limits, key=f"scan-{uuid.uuid4().hex}")
-
-    def again(job: Job, future: Any) -> bool:
-        """The outcome is fetched at once, before its worker can leave."""
-        try:
-            outcomes[id(job)] = future.result(timeout=_LOOK_SECONDS * 60)
-        except Exception as error:
-            future.cancel()
-            attempts[id(job)] += 1
-            if attempts[id(job)] < _SUBMISSIONS:
-                return True
-            cause = f"its workers were lost ({type(error).__name__}: {error})."
-            outcomes[id(job)] = Outcome.failed("workers-lost", cause)
-        return False
-
-    try:
-        with contextlib.closing(
-            windowed(submit, jobs, width, ordered=ordered, again=again)
-        ) as done:
-            for job, _ in done:
-                left -= 1
-                yield job, outcomes.pop(id(job))
-    finally:
-        if client.status == "running":
-            with contextlib.suppress(Exception):
-                client.run(release_children, on_error="ignore")
 
 
 def _shown(outcomes: Outcomes, jobs: Sequence[Job]) -> Outcomes:
@@ -131,7 +75,8 @@ def workers_for(
 ) -> Iterator[Outcomes]:
     """Get the workers ready, or refuse. The jobs start when the first outcome is asked for.
 
-    They run on `client` if there is one. Workers must be able to `read` and `write` those places.
+    They run on `client` if there is one. A worker that cannot `read` and `write` those places
+    is dropped.
     """
     scratch = allocation.scratch and str(locate(allocation.scratch))
     limits = Limits(scratch, allocation.chunk_bytes, timeout, storage=rules_in_force())
@@ -145,7 +90,8 @@ def workers_for(
                 cluster = stack.enter_context(use_cluster(allocation, tasks=len(jobs)))
             else:
                 cluster.check_versions()
-            cluster.require_access(read, write)
-            outcomes = _on_cluster(jobs, limits, cluster, ordered)
+            roster = Roster(cluster, read, write)
+            roster.admit()
+            outcomes = Dispatcher(jobs, limits, roster).outcomes(ordered)
         stack.callback(outcomes.close)
         yield stack.enter_context(contextlib.closing(_shown(outcomes, jobs)))
