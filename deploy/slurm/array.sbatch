@@ -1,7 +1,11 @@
 #!/bin/bash
 # One shard of a cohort in each task of a job array. No scheduler process is needed.
 #
-#   sbatch --array=1-100 array.sbatch BIDS OUT [options of dkiscale run]
+#   sbatch --array=1-100 array.sbatch 100 BIDS OUT [options of dkiscale run]
+#
+# The first argument is the number of shards. To do some tasks again, change only --array:
+#
+#   sbatch --array=2,5 array.sbatch 100 BIDS OUT [options of dkiscale run]
 #
 #SBATCH --job-name=dkiscale
 #SBATCH --cpus-per-task=2
@@ -10,15 +14,10 @@
 #SBATCH --output=dkiscale-%A_%a.log
 set -euo pipefail
 
-bids=${1:?Give the BIDS folder}
-out=${2:?Give the output folder}
-first=${SLURM_ARRAY_TASK_MIN:?Submit this with --array=1-N}
-shards=$((SLURM_ARRAY_TASK_MAX - first + 1))
-if [ "$shards" != "$SLURM_ARRAY_TASK_COUNT" ]; then
-  echo "The array has gaps, so some scans would be left out. Use --array=1-N." >&2
+if ! [[ ${1:-} =~ ^[0-9]+$ && $# -ge 3 ]]; then
+  echo "Give the number of shards, then BIDS and OUT: array.sbatch 100 BIDS OUT" >&2
   exit 2
 fi
 
-exec dkiscale run "$bids" "$out" participant \
-  --shard "$((SLURM_ARRAY_TASK_ID - first + 1))/$shards" \
-  --workers "$SLURM_CPUS_PER_TASK" --scratch "${TMPDIR:-/tmp}" "${@:3}"
+exec dkiscale run "$2" "$3" participant --shard "task/$1" \
+  --workers "$SLURM_CPUS_PER_TASK" --scratch "${TMPDIR:-/tmp}" "${@:4}"

@@ -10,5 +10,6 @@ jobqueue:
     # interface: ib0
     # local-directory: $TMPDIR
     # log-directory: ~/dkiscale-logs
+    # python: apptainer exec /path/to/dkiscale.sif python
     # job-script-prologue:
     #   - module load python

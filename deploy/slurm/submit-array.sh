@@ -17,6 +17,6 @@ submit() { sbatch --parsable "$@" | cut -d ';' -f 1; }
 
 compile=$(submit "$here/command.sbatch" compile)
 array=$(submit --dependency="afterany:$compile" --array="1-$tasks" \
-  "$here/array.sbatch" "$bids" "$out" "${@:4}")
+  "$here/array.sbatch" "$tasks" "$bids" "$out" "${@:4}")
 group=$(submit --dependency="afterany:$array" "$here/command.sbatch" run "$bids" "$out" group)
 echo "Submitted jobs $compile (compile), $array (array) and $group (group)."

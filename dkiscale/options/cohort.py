@@ -1,5 +1,6 @@
 """Which scans of a cohort to take, what to make of each, and where."""
 
+import os
 import re
 from dataclasses import replace
 from typing import Any
@@ -16,12 +17,31 @@ NIFTI, ZARR, REPORT = "nifti", "zarr", "report"
 WHOLE_IMAGE = "whole"
 
 
+# Of SLURM, PBS, Torque, LSF, Grid Engine, AWS Batch, Google's Batch and Kubernetes.
+_TASK_VARIABLES = (
+    *("SLURM_ARRAY_TASK_ID", "PBS_ARRAY_INDEX", "PBS_ARRAYID", "LSB_JOBINDEX", "SGE_TASK_ID"),
+    *("AWS_BATCH_JOB_ARRAY_INDEX", "BATCH_TASK_INDEX", "JOB_COMPLETION_INDEX"),
+)
+
+
+def _share_of_task(count: int) -> str:
+    """Task 0 takes the last share, so that an array may count from 0 or from 1."""
+    given = {name: os.environ.get(name, "") for name in _TASK_VARIABLES}
+    if given["LSB_JOBINDEX"] == "0":  # LSF's word for a job that is in no array.
+        del given["LSB_JOBINDEX"]
+    if not (numbers := [int(text) for text in given.values() if text.isdecimal()]):
+        raise ValueError("This is not a task of a job array. Give I/N, such as 3/100.")
+    if numbers[0] > count:
+        raise ValueError(f"This is task {numbers[0]}. Make N the size of the whole array.")
+    return f"{numbers[0] or count}/{count}"
+
+
 def _share(value: Any) -> str:
+    if task := re.fullmatch(r"\s*task\s*/\s*(\d{1,9})\s*", str(value)):
+        value = _share_of_task(int(task[1]))
     match = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", str(value))
     if not match or not 1 <= int(match[1]) <= int(match[2]):
-        raise ValueError(
-            "Give I/N with I from 1 to N, such as 3/100. If your array jobs count from 0, add one."
-        )
+        raise ValueError("Give I/N with I from 1 to N, such as 3/100. In a job array, give task/N.")
     return f"{int(match[1])}/{int(match[2])}"
 
 
@@ -32,7 +52,13 @@ def _kinds(value: Any) -> list[str]:
     return [kind for kind in (NIFTI, ZARR) if asked & {kind, "both"}]
 
 
-SHARD = Option("shard", _share, "I/N", "Do the Ith of N shares of the scans, counting from 1.")
+SHARD = Option(
+    "shard",
+    _share,
+    "I/N",
+    "Do the Ith of N shares of the scans, counting from 1. In a job array, task/N takes "
+    "I from the task's number.",
+)
 JOIN = Option("join", words, "A,B", "Join series that differ only in these entities.", listed=True)
 SELECTION = (
     Option("participant_label", words, "LABEL...", "Subjects to take.", listed=True),

@@ -5,11 +5,16 @@ import os
 import re
 import shutil
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
 import yaml
+from dask.utils import parse_bytes
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
+from dkiscale.base.version import VERSION
 from tests.support import files
 
 DEPLOY = files.ROOT / "deploy"
@@ -46,11 +51,40 @@ def test_the_apptainer_definition_builds_what_the_dockerfile_does():
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
     dockerfile = (DEPLOY / "Dockerfile").read_text()
     assert f"FROM {re.search(r'^From: (.*)', header, re.M)[1]}\n" in dockerfile
-    assert f"RUN {sections['post'].strip()}" in dockerfile
+    steps = [line.strip() for line in sections["post"].strip().splitlines()]
+    assert steps == re.findall(r"^RUN (pip .*)", dockerfile, re.M)
     sources = sections.pop("files").split()[::2]
     assert sources == " ".join(re.findall(r"^COPY (.*) \S+$", dockerfile, re.M)).split()
     for script in sections.values():
         check("shellcheck", "--shell=sh", "-", input=script)
+
+
+def test_the_lock_file_pins_all_that_the_image_needs():
+    """If this fails, run deploy/lock.sh."""
+    text = (DEPLOY / "requirements.lock").read_text()
+    pins = dict(re.findall(r"^(\S+)==(\S+) \\\n    --hash=sha256:", text, re.M))
+    assert len(pins) == len(re.findall(r"^[^#\s]", text, re.M))
+    assert "://" not in text
+    settings = tomllib.loads((files.ROOT / "pyproject.toml").read_text())
+    extras = settings["project"]["optional-dependencies"]
+    wanted = [*settings["build-system"]["requires"], *settings["project"]["dependencies"]]
+    wanted += [line for name in Requirement(*extras["all"]).extras for line in extras[name]]
+    for requirement in map(Requirement, wanted):
+        assert pins[canonicalize_name(requirement.name)] in requirement.specifier, requirement
+
+
+def test_every_image_has_this_version():
+    texts = (path.read_text() for path in DEPLOY.rglob("*") if path.suffix in (".yaml", ".json"))
+    images = [image for text in texts for image in re.findall(r'\bimage"?: "?([^"\s]+)', text)]
+    assert len(images) == 5
+    assert {image.rpartition("/")[2] for image in images} == {f"dkiscale:{VERSION}"}
+    assert f"-t dkiscale:{VERSION} " in (DEPLOY / "Dockerfile").read_text()
+
+
+def test_a_kubernetes_worker_has_scratch_for_a_scan_of_the_hcp():
+    (worker,) = manifest("job")["spec"]["cluster"]["spec"]["worker"]["spec"]["containers"]
+    signal = 4 * 145 * 174 * 145 * 288
+    assert parse_bytes(worker["resources"]["requests"]["ephemeral-storage"]) > 2 * signal
 
 
 def test_compose_publishes_no_port(tmp_path):
@@ -65,31 +99,47 @@ def test_compose_publishes_no_port(tmp_path):
 
 @pytest.mark.services
 def test_kubernetes_accepts_the_manifests_and_what_the_operator_makes_of_them(tmp_path):
-    cluster = manifest("cluster")["spec"]
-    made = [("Pod", cluster[part]["spec"]) for part in ("worker", "scheduler")]
+    job = manifest("job")["spec"]
+    cluster = job["cluster"]["spec"]
+    made = [("Pod", part["spec"]) for part in (job["job"], cluster["worker"], cluster["scheduler"])]
     made.append(("Service", cluster["scheduler"]["service"]))
     documents = [
         {"apiVersion": "v1", "kind": k, "metadata": {"name": "x"}, "spec": s} for k, s in made
     ]
     path = tmp_path / "all.yaml"
-    path.write_text(yaml.safe_dump_all([*documents, manifest("run"), manifest("settings")]))
+    path.write_text(yaml.safe_dump_all([*documents, manifest("settings")]))
     assert check("kubernetes-validate", "--strict", path).count("INFO") == 5
 
 
+def closed(schema):
+    """Kubernetes refuses a field that a schema does not list, where JSON Schema allows it."""
+    if not isinstance(schema, dict):
+        return schema
+    listed = schema.get("type") == "object" and "properties" in schema
+    strict = listed and not schema.get("x-kubernetes-preserve-unknown-fields")
+    return ({"additionalProperties": False} if strict else {}) | {
+        key: closed(value) for key, value in schema.items()
+    }
+
+
 @pytest.mark.services
-def test_the_operator_accepts_the_cluster():
+def test_the_operator_accepts_the_job():
     jsonschema = pytest.importorskip("jsonschema")
     files.need_program("kubernetes-validate")
     environment = Path(shutil.which("kubernetes-validate")).resolve().parents[1]
     charts = "lib/*/site-packages/dask_kubernetes/operator/deployment/helm"
-    found = list(environment.glob(f"{charts}/*/crds/daskcluster.yaml"))
+    found = list(environment.glob(f"{charts}/*/crds/daskjob.yaml"))
     if not found:
         pytest.skip("needs dask-kubernetes, installed beside kubernetes-validate")
     definition = yaml.load(found[0].read_text(), yaml.CSafeLoader)["spec"]
     (version,) = definition["versions"]
-    cluster = manifest("cluster")
-    assert cluster["apiVersion"] == f"{definition['group']}/{version['name']}"
-    validator = jsonschema.Draft4Validator(version["schema"]["openAPIV3Schema"])
-    validator.validate(cluster)
-    cluster["spec"]["worker"]["replicas"] = "many"
-    assert not validator.is_valid(cluster)
+    job = manifest("job")
+    assert job.pop("apiVersion") == f"{definition['group']}/{version['name']}"
+    assert job.pop("kind") == definition["names"]["kind"]
+    del job["metadata"]
+    validator = jsonschema.Draft4Validator(closed(version["schema"]["openAPIV3Schema"]))
+    validator.validate(job)
+    worker = job["spec"]["cluster"]["spec"]["worker"]
+    for mistake in ({"replicas": "many"}, {"replica": 1}):
+        job["spec"]["cluster"]["spec"]["worker"] = worker | mistake
+        assert not validator.is_valid(job)

@@ -15,9 +15,9 @@ from distributed.security import Security
 from dkiscale.base.version import VERSION
 from tests.support import cohorts, files, model
 from tests.support.cluster import background
-from tests.support.services import free_ports, need_namespaces, s3_service
+from tests.support.services import free_ports, need_namespaces
 
-pytestmark = [pytest.mark.services, pytest.mark.xdist_group("machines")]
+pytestmark = [pytest.mark.services, pytest.mark.xdist_group("s3")]
 DEPLOY = files.ROOT / "deploy"
 WLS = ("--estimator", "wls")
 
@@ -42,13 +42,7 @@ def compose_services():
 
 
 @pytest.fixture(scope="module")
-def s3():
-    with s3_service() as server:
-        yield server
-
-
-@pytest.fixture(scope="module")
-def machines(tmp_path_factory, s3):
+def machines(tmp_path_factory, kept_s3):
     """The Compose file's commands and settings, run on loopback without containers."""
     need_namespaces()
     files.need_program("openssl")
@@ -60,11 +54,13 @@ def machines(tmp_path_factory, s3):
     environment = {k: v.replace("/tls/", f"{home}/tls/") for k, v in given if k.startswith("DASK")}
     hide = ["unshare", "--mount", "--pid", "--kill-child", "--mount-proc", "sh", "-c"]
     hide += ['mount -t tmpfs tmpfs "$0" && exec "$@"', home / "private"]
+    with kept_s3.in_environment():
+        inherited = dict(os.environ)
     with ExitStack() as stack:
         for name in ("scheduler", "worker", "worker"):
             words = [*services[name]["entrypoint"], *services[name]["command"], "--host=127.0.0.1"]
             line = " ".join(words).replace("//scheduler", "//127.0.0.1").replace("8786", str(port))
-            env = {**os.environ, **environment, "DASK_TEMPORARY_DIRECTORY": str(home / "private")}
+            env = {**inherited, **environment, "DASK_TEMPORARY_DIRECTORY": str(home / "private")}
             stack.enter_context(background([*hide, sys.executable, "-m", *line.split()], env=env))
         cert, key = str(home / "tls/tls.crt"), str(home / "tls/tls.key")
         security = Security(tls_ca_file=cert, tls_client_cert=cert, tls_client_key=key)
@@ -81,7 +77,7 @@ def test_kubernetes_runs_the_commands_that_are_tested_from_compose():
 
     for name in ("scheduler", "worker"):
         service = compose_services()[name]
-        (container,) = load("cluster")["spec"][name]["spec"]["containers"]
+        (container,) = load("job")["spec"]["cluster"]["spec"][name]["spec"]["containers"]
         words = [w.replace("dkiscale-", "") for w in container["command"] if "--name" not in w]
         assert words == [*service["entrypoint"], *service["command"]]
     settings = {k: v for k, v in service["environment"].items() if k.startswith("DASK")}
