@@ -1,6 +1,7 @@
-"""A cohort's speed: beside MRtrix3, on more workers, with 10,000 scans, and as it grows.
+"""A cohort's speed: beside MRtrix3, on more workers, with 10,000 scans, as it grows,
+and in the commands that follow a fit.
 
-    python -m benchmarks.cohort [--scale 0.1] [--only PART ...]
+    python -m benchmarks.cohort [--scale 0.1] [--only PART ...] [--verbs VERB ...]
 
 Scans are hard links to one file, so reading comes from memory for us and for the peer alike.
 """
@@ -89,9 +90,9 @@ def standard_scans(count: int) -> None:
     print_row("Two workers against one", f"{two:.1f} s; {one:.1f} s", one / two, at_least=1.8)
 
 
-def finished_cohort(tiny: Path, count: int) -> tuple[Path, Path]:
+def finished_cohort(tiny: Path, count: int, label: str = "many") -> tuple[Path, Path]:
     """One scan is fitted; the others get links to its files, and records of their own."""
-    bids, out = dataset(tiny, count, "many"), HOME / "many-out"
+    bids, out = dataset(tiny, count, label), HOME / f"{label}-out"
     run([*DKISCALE, "run", bids, out, "participant", "--participant-label", "00000"])
     first = records.read_record(locate(out), "sub-00000")
     assert first is not None
@@ -121,6 +122,44 @@ def many_scans(tiny: Path, count: int, limit: Run) -> None:
         figures = f"{ours.seconds:.1f} s; five standard scans {limit.seconds:.1f} s"
         print_row(f"{label} {count:,} scans", figures, ours.seconds / limit.seconds, at_most=1)
         print_row("Its memory, in GB", "", ours.megabytes / 1000, at_most=1)
+
+
+def adding_a_map(count: int) -> None:
+    bids, out = dataset(standard_scan(), count, "adding"), HOME / "adding-out"
+    fit = [*DKISCALE, "run", bids, out, "participant"]
+    fitting = run(fit, cores=2).seconds
+    for name, command in (("maps", [*DKISCALE, "maps", out]), ("run", fit)):
+        map_name = "kfa" if name == "maps" else "rtk"
+        adding = run([*command, "--maps", map_name], cores=2).seconds
+        label = f"Adding {map_name} to {count} standard scans by `{name}`, over fitting them"
+        print_row(label, f"{adding:.1f} s; {fitting:.1f} s", adding / fitting, at_most=1 / 3)
+
+
+def verb_commands(out: Path, atlas: Path) -> dict[str, Command]:
+    """Those that add to the cohort come last."""
+    made = out.with_name(f"{out.name}-made")
+    return {
+        "roi": ["roi", out, "--labels", atlas, "--out", made / "regions.tsv"],
+        "stack": ["export", out, "--to", "stack", "--maps", "mk", "--out", made / "stack"],
+        "resample": ["resample", out, "--template", atlas, "--maps", "mk", "--out", made / "moved"],
+        "export": ["export", out, "--to", "mrtrix", "--out", made / "mrtrix"],
+        "peaks": ["peaks", out, "--out", made / "peaks"],
+        "maps": ["maps", out, "--maps", "kfa"],
+        "report": ["report", out],
+    }
+
+
+def verbs(tiny: Path, count: int, chosen: list[str]) -> None:
+    sizes = (1, count // 10, count)  # The first compiles the kernels.
+    cohorts = [finished_cohort(tiny, scans, f"verbs-{n}")[1] for n, scans in enumerate(sizes)]
+    for verb in chosen:
+        commands = (verb_commands(out, tiny / "mask.nii.gz")[verb] for out in cohorts)
+        _, few, many = (run([*DKISCALE, *command], cores=2) for command in commands)
+        for what, unit, most, a, b in zip(
+            ("time", "memory"), ("s", "MB"), (11, 1.25), many, few, strict=True
+        ):
+            label = f"`{verb}` on {count:,} tiny scans against {count // 10}: {what}"
+            print_row(label, f"{a:.1f} {unit}; {b:.1f} {unit}", a / b, at_most=most)
 
 
 def peak_megabytes(pid: int) -> float:
@@ -162,10 +201,12 @@ def worker_memory(tiny: Path) -> None:
 
 
 def main() -> None:
-    parts = ["standard", "many", "growth", "worker"]
+    parts = ["standard", "many", "growth", "worker", "adding", "verbs"]
+    every_verb = list(verb_commands(HOME, HOME))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="multiplies each number of scans")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--verbs", nargs="+", choices=every_verb, default=every_verb)
     options = parser.parse_args()
     shutil.rmtree(HOME, ignore_errors=True)
     tiny = HOME / "tiny"
@@ -183,6 +224,11 @@ def main() -> None:
             growth(tiny, round(2000 * options.scale))
         if "worker" in options.only:
             worker_memory(tiny)
+        if "adding" in options.only:
+            fit_cohort(dataset(tiny, 1, "more-maps"), "--maps", "kfa,rtk")
+            adding_a_map(max(2, round(20 * options.scale)))
+        if "verbs" in options.only:
+            verbs(tiny, round(2000 * options.scale), options.verbs)
     finally:
         shutil.rmtree(HOME)
 

@@ -7,6 +7,7 @@ from .base.errors import WorkError as WorkError
 from .base.flags import FitFlag as FitFlag
 from .cohort.fitting.command import run_cohort as run_cohort
 from .cohort.open import open_cohort as open_cohort
+from .cohort.verbs.saving import write_cohort_map as write_cohort_map
 from .io.store.reader import open_store as open_store
 from .ops.along import along as along
 from .ops.create import create_dataset as create_dataset

@@ -138,9 +138,28 @@ def with_storage_option(command: click.Command) -> click.Command:
     return command
 
 
-def out_option(metavar: str, description: str) -> Decorator:
+def cohort_in(
+    store: str | None, out: str | None, running: Options, own: Sequence[Option] = ()
+) -> Any:
+    """The Location of the cohort that a command was given, or None if it was given one scan.
+
+    One scan needs `out`, and takes only its `own` of the options in `running`.
+    """
+    from dkiscale.cohort.ledger.plans import PLANS
+    from dkiscale.io.files.paths import locate, reached
+
+    if store and (reached(store) / PLANS).names():
+        return locate(store)
+    if out is None:
+        raise click.MissingParameter(param_hint="'--out'", param_type="option")
+    for name in running.given.keys() - {option.name for option in own}:
+        raise click.UsageError(f"{running.declared[name].flag} is only for a cohort.")
+    return None
+
+
+def out_option(metavar: str, description: str, required: bool = True) -> Decorator:
     return click.option(
-        "--out", required=True, type=click.Path(), metavar=metavar, help=description
+        "--out", required=required, type=click.Path(), metavar=metavar, help=description
     )
 
 

@@ -21,7 +21,7 @@ from dkiscale.cohort.ledger.remembered import Origin, origins_of
 from dkiscale.cohort.ledger.status import State
 from dkiscale.cohort.participants import PARTICIPANT, Cells, scan_columns
 from dkiscale.cohort.participants_copy import current_participants
-from dkiscale.cohort.sessions import current_sessions
+from dkiscale.cohort.sessions import current_sessions, kept_sessions
 from dkiscale.io.files.location import Location
 from dkiscale.io.tables import means_missing
 
@@ -69,6 +69,11 @@ def given_cells(out: Location, states: Sequence[State]) -> list[Cells]:
     return found
 
 
+def covariate_files(out: Location) -> list[Location]:
+    """Files than which a table of covariates should be no more readable."""
+    return [out / "participants.tsv", *kept_sessions(out)[:1]]
+
+
 def typed(cells: "pd.Series[Any]") -> "pd.Series[Any]":
     """Numbers, if all are. A code such as 007 stays text, as do the ambiguous 1,234 and an
     identifier with more digits than a float keeps.
@@ -100,6 +105,13 @@ def describe_scans(out: Location, states: Sequence[State]) -> pd.DataFrame:
     for name, cells in pd.DataFrame(given, dtype=object).items():
         table[name if name not in table else f"{name}_given"] = typed(cells)
     return table
+
+
+def with_whole_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """For writing: one missing value must not turn site 2 into site 2.0."""
+    given = {name: cells.dropna() for name, cells in table.select_dtypes(float).items()}
+    whole = [n for n, cells in given.items() if ((cells % 1 == 0) & (cells.abs() < 2**53)).all()]
+    return table.astype(dict.fromkeys(whole, "Int64"))
 
 
 def counted_scans(out: Location, scans: str | Iterable[str] | None = None) -> Counted:

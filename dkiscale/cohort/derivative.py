@@ -18,12 +18,15 @@ _IGNORED = """\
 /status.tsv
 /index.tsv
 /summary.tsv
+/exclusions.tsv
+/suggested-exclusions.tsv
+/methods.txt
 """
 _README = """\
 Diffusion maps made by dkiscale.
 
 sub-*/       Each scan's maps, with a JSON sidecar for each, and its Zarr store.
-status.tsv   Whether each scan is done, failed, skipped or pending, and why.
+status.tsv   Whether each scan is done, failed, excluded, skipped or pending, and why.
 logs/        A log for each scan.
 records/     How each scan was made. Without its record, a scan is fitted again.
 """
@@ -75,6 +78,13 @@ def start_derivative(out: Location, source: Location) -> None:
         description[LINKS] = {**links, next(name for name in names if name not in links): link}
     if description != before:
         file.write_bytes(f"{json.dumps(description, indent=2, ensure_ascii=False)}\n".encode())
-    for target, content in ((out / "README", _README), (out / ".bidsignore", _IGNORED)):
-        if not target.exists():
-            target.write_bytes(content.encode())
+    if not (out / "README").exists():
+        (out / "README").write_bytes(_README.encode())
+    write_bidsignore(out)
+
+
+def write_bidsignore(out: Location) -> None:
+    """An earlier release's list is the start of this one. A list that the user changed stays."""
+    file, content = out / ".bidsignore", _IGNORED.encode()
+    if not file.exists() or file.read_bytes() == content[: content.index(b"/exclusions")]:
+        file.write_bytes(content)

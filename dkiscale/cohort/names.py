@@ -5,8 +5,11 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import NamedTuple
 
+from dkiscale.options.tools import TOOLS
+
 STORE = "dwimap.zarr.zip"
 REPORT = "report.html"
+PEAKS, ODF = FIBRE_IMAGES = ("peaks", "odf")
 _ENTITY = re.compile(r"([a-zA-Z0-9]+)-([^_/\\.]+)")
 _STEM = re.compile(r"sub-[a-zA-Z0-9+]+(_[a-z]+-[a-zA-Z0-9+]+)*")
 _WHOLE_FLOAT = re.compile(r"(?<![^-_])(\d+)[.,]0+(?![^_])")
@@ -95,6 +98,19 @@ def output_key(stem: str, ending: str, files: Iterable[str] = ()) -> str:
 def map_ending(variable: str, extension: str = "nii.gz") -> str:
     label = "flags" if variable == "fit_flags" else variable.replace("_", "")
     return f"param-{label}_dwimap.{extension}"
+
+
+def tensor_ending(label: str, tool: str, extension: str = "nii.gz") -> str:
+    return f"param-{label}_desc-{tool}_dwimap.{extension}"
+
+
+def exported_from_a_fit(stem: str, files: Iterable[str]) -> list[str]:
+    """The files of `export` and `peaks`, which must not be left beside another fit."""
+    prefix, endings = output_key(stem, "", files).rpartition("/")[2], []
+    for extension in ("nii.gz", "json"):
+        endings += [map_ending(kind, extension) for kind in FIBRE_IMAGES]
+        endings += [tensor_ending(n, tool, extension) for n in ("dt", "dkt") for tool in TOOLS]
+    return [prefix + ending for ending in endings]
 
 
 def log_key(stem: str) -> str:

@@ -17,7 +17,7 @@ from dkiscale.cohort.covariates import IDENTITY, describe_scans
 from dkiscale.cohort.fitting.task import differing
 from dkiscale.cohort.ledger.documents import digest
 from dkiscale.cohort.ledger.pooling import finished_scans
-from dkiscale.cohort.ledger.records import Record
+from dkiscale.cohort.ledger.records import Record, has_grown
 from dkiscale.cohort.ledger.status import find_output
 from dkiscale.dataset.grid import Grid
 from dkiscale.io.files.archive import InZip
@@ -27,6 +27,7 @@ from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.store.arrays import StoredArray, read_chunk
 from dkiscale.io.store.format import Manifest, read_manifest
 from dkiscale.io.store.reader import dataset_from
+from dkiscale.maps.registry import MAPS
 from dkiscale.ops.stacks import OWN_STORES
 from dkiscale.options.estimators import DIRECTION
 from dkiscale.options.uncertainty import SAMPLE_WORD
@@ -40,7 +41,7 @@ _GRIDS_NAMED = 5
 def _open(store: Location, seen: Seen) -> tuple[Location, Manifest]:
     """Tasks on one scan tend to run together."""
     storage = InZip(store)
-    if Seen.of(storage.file.stat()).size != seen.size:
+    if Seen.of(storage.file.stat()).size != seen.size and not has_grown(storage.file, seen):
         raise InputError(
             "store-changed", store, "has changed since the cohort was opened.", "Open it again."
         )
@@ -53,6 +54,14 @@ def _unstacked(store: Location, seen: Seen, stacked: Sequence[str]) -> xr.Datase
 
 
 def _read_block(stores: Array, *numbers: Array, like: StoredArray) -> Array:
+    try:
+        return _cut(stores, numbers, like)
+    except InputError:  # A store that has gained a map holds its chunks at other places.
+        _open.cache_clear()
+        return _cut(stores, numbers, like)
+
+
+def _cut(stores: Array, numbers: Sequence[Array], like: StoredArray) -> Array:
     """A chunk of one scan's image, cut as `like` is, however that scan's store was cut."""
     storage, manifest = _open(*stores.item())
     array = manifest.arrays[like.name]
@@ -124,6 +133,16 @@ def _check_one_grid(out: Location, records: Sequence[Record]) -> None:
         )
 
 
+def _warn_of_partial_maps(out: Location, records: Sequence[Record]) -> None:
+    maps = {entry.variable for entry in MAPS.with_errors()}
+    held = {name for r in records for name in r.images if name in maps or name in r.saved}
+    if lacking := [record for record in records if not held <= {*record.images}]:
+        absent = sorted({name for record in lacking for name in held - {*record.images}})
+        scans = some_of([record.scan for record in lacking])
+        cause = f"maps that not every scan has are left out: {some_of(absent, 8)} (see {scans})."
+        warn("maps-differ", out, cause, "Add them with `dkiscale maps`, or save your own again.")
+
+
 def check_alike(out: Location, records: Sequence[Record]) -> None:
     _check_one_grid(out, records)
     first = records[0]
@@ -150,8 +169,9 @@ def open_cohort(
 ) -> xr.Dataset:
     """Open a cohort's finished scans as one lazy Dataset, with a `scan` dimension.
 
-    The scans must lie on one grid. Their entities and the columns of participants.tsv are
-    coordinates on `scan`. Scans that are not done are left out, with a warning.
+    The scans must lie on one grid. Their entities, protocols and covariates (the columns of
+    participants.tsv, sessions.tsv and a table of paths) are coordinates on `scan`. Scans that are
+    excluded or not done are left out, with a warning.
 
     Args:
         path: The output folder of `dkiscale run`, or its URL.
@@ -161,6 +181,7 @@ def open_cohort(
     states, excluded = finished_scans(out, scans)
     records = [state.record for state in states if state.record]
     check_alike(out, records)
+    _warn_of_partial_maps(out, records)
 
     stores = np.empty(len(records), object)
     for number, (state, record) in enumerate(zip(states, records, strict=True)):

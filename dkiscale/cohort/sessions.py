@@ -60,9 +60,13 @@ def current_sessions(
     }
 
 
+def kept_sessions(out: Location) -> list[Location]:
+    return [out / _KEPT / name for name in (out / _KEPT).names()]
+
+
 def keep_sessions(out: Location, origin: Origin, stems: Iterable[str]) -> None:
     """Bring the copy up to date for these scans' participants."""
-    present = set((out / _KEPT).names())
+    present = {file.name for file in kept_sessions(out)}
 
     def keep(subject: str) -> None:
         copy, found = out / f"{_KEPT}/{subject}.json", _at_source([origin], subject)

@@ -104,6 +104,13 @@ RUNNING = (
 )
 
 
+# For a command that takes one scan or a cohort. The defaults differ between them.
+ON_A_COHORT = (
+    replace(RUNNING[-1], help=f"For a cohort: s{RUNNING[-1].help[1:]}"),
+    replace(SHARD, help=f"For a cohort: d{SHARD.help[1:]}"),
+)
+
+
 def cohort_options() -> tuple[Option, ...]:
     """Those that a cohort remembers."""
     return *OUTPUTS, *SHARED_FILES, *READING, *recipe_options()

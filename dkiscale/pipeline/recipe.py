@@ -30,7 +30,7 @@ from dkiscale.options.denoisers import DENOISERS, SIGMA_METHODS
 from dkiscale.options.estimators import ESTIMATORS, KURTOSIS_TERMS
 from dkiscale.options.maps import MAPPING, WITH_ERRORS
 from dkiscale.options.method import Method, options_of
-from dkiscale.options.option import Options
+from dkiscale.options.option import Option, Options
 from dkiscale.options.recipe import recipe_options
 from dkiscale.pipeline.source import Source
 
@@ -81,6 +81,13 @@ def mapped(tensors: xr.Dataset, options: Options) -> xr.Dataset:
     return record(made, maps=[entry.name for entry in supported_by(measured_terms(made), chosen)])
 
 
+def idle_options(options: Options) -> set[Option]:
+    """Those of the estimators and denoisers that these options do not choose."""
+    used = [ESTIMATORS[options.estimator], *(DENOISERS[name] for name in options.denoise or ())]
+    used += [DENOISERS["mppca"]] * (options.sigma == "mppca")
+    return {*options_of([*ESTIMATORS.values(), *DENOISERS.values()])} - {*options_of(used)}
+
+
 @dataclass(frozen=True)
 class Recipe:
     """Making one checks that its options suit each other."""
@@ -119,8 +126,7 @@ class Recipe:
 
     def deciding(self) -> dict[str, Any]:
         """What decides the results, apart from files."""
-        idle = {*options_of([*ESTIMATORS.values(), *DENOISERS.values()])}
-        idle.difference_update(options_of(self.methods()))
+        idle = idle_options(self.options)
         unused, maps = [*self.options.files(), *(o.name for o in idle)], self.chosen_maps()
         unused.append(WITH_ERRORS.name)  # The maps' names say it.
         if not any(entry.integrated for entry in maps):

@@ -83,7 +83,7 @@ class Workspace:
 
 
 @contextmanager
-def _temporary(parent: Location) -> Iterator[Location]:
+def temporary(parent: Location) -> Iterator[Location]:
     if parent.local:
         with scratch_folder(parent.local) as folder:
             yield OnDisk(folder)
@@ -103,7 +103,7 @@ def current_workspace(out: Location) -> Iterator[Workspace]:
     if out.local or (client := current_client()) is None:
         yield Workspace()
         return
-    with _temporary(out) as shared:
+    with temporary(out) as shared:
         yield Workspace(cluster=Cluster(client), shared=shared)
 
 
@@ -131,7 +131,7 @@ def workspace(
         faults: list[str] = []
         for name, parent in candidates.items():
             with ExitStack() as stack:
-                shared = stack.enter_context(_temporary(parent))
+                shared = stack.enter_context(temporary(parent))
                 if fault := cannot_share(cluster.client, shared):
                     faults.append(f"{name}: {fault}.")
                     continue

@@ -36,6 +36,21 @@ def _variable(name: str, order: Sequence[str], tool: Tool) -> Variable:
     return Variable(name, "", "", dims, extra_attrs=attrs)
 
 
+def tensors_for(tensors: xr.Dataset, to: str) -> tuple[xr.Dataset, dict[str, str]]:
+    """The lazy images that a tool reads, and each one's usual file."""
+    tool = TOOLS[to]
+    orders = {"diffusion_tensor": tool.d_orders[0]}
+    if tool.w_order and "kurtosis_tensor" in tensors:
+        orders["kurtosis_tensor"] = tool.w_order
+    tensors = prepare(tensors, orders, "Exporting", "Give the result of a fit of the tensors.")
+    tensors = require_sound_axes(tensors)
+    affine = grid_of(tensors).affine
+    matrices = {name: to_tool(tool, order, affine) for name, order in orders.items()}
+    outputs = [_variable(name, order, tool) for name, order in orders.items()]
+    images = converted(tensors[[*orders, "mask"]], matrices, outputs)
+    return images, {name: TENSOR_FILES[name] for name in orders}
+
+
 @with_storage_options
 def write_tensors(
     tensors: xr.Dataset,
@@ -58,18 +73,8 @@ def write_tensors(
     Returns:
         The files written.
     """
-    tool = TOOLS[to]
-    orders = {"diffusion_tensor": tool.d_orders[0]}
-    if tool.w_order and "kurtosis_tensor" in tensors:
-        orders["kurtosis_tensor"] = tool.w_order
-    tensors = prepare(tensors, orders, "Exporting", "Give the result of a fit of the tensors.")
-    tensors = require_sound_axes(accepting(tensors, accept))
-    affine = grid_of(tensors).affine
-    matrices = {name: to_tool(tool, order, affine) for name, order in orders.items()}
-    outputs = [_variable(name, order, tool) for name, order in orders.items()]
-    images = converted(tensors[[*orders, "mask"]], matrices, outputs)
-
-    place, files = as_given(folder), {name: TENSOR_FILES[name] for name in orders}
+    images, files = tensors_for(accepting(tensors, accept), to)
+    place = as_given(folder)
     # It is saved under D's name, so that an earlier export's W is not left beside this D.
     with save(place, [*files.values()][::-1], overwrite) as saving:
         saving.outdated = TENSOR_FILES.values()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dkiscale as dk
-from dkiscale.cohort.ledger.exclusions import Exclusions, in_ranges
+from dkiscale.cohort.ledger.exclusions import Exclusions
 from dkiscale.io.files.paths import locate
 from tests.support import cohorts, files
 from tests.support.cohorts import exclude, map_path, pooled, refitted, run, times_of
@@ -44,6 +44,7 @@ def test_only_scans_whose_volumes_changed_are_fitted_again(bids, out, tmp_path):
     files.run("fit", cohorts.image_of(bids, "sub-01"), *options)
     ours = files.load(map_path(out, "sub-01", "mk"))
     np.testing.assert_array_equal(ours, files.load(tmp_path / "alone/mk.nii.gz"))
+    assert len(set(dk.open_cohort(out).protocol.values)) == 1
     assert "volumes 5,17-19: spike; motion: sub-01" in files.run("status", out).stdout
 
     exclude(out, "sub-01\t19, 5, 17-18\tother words")
@@ -112,7 +113,6 @@ def test_the_file_is_read_as_people_save_it(content, tmp_path):
     found = Exclusions(locate(tmp_path))
     assert found.of("a", "sub-a")[:3] == (False, (3, 17, 18, 19, 20), "x")
     assert found.of("7", "sub-7")[:3] == (True, (), "y")
-    assert in_ranges(found.volumes_of("a", "sub-a")) == "3,17-20"
 
 
 def test_volumes_that_spill_into_the_reason_are_refused(tmp_path):

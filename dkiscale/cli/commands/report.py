@@ -2,30 +2,35 @@
 
 import click
 
-from dkiscale.cli.options import out_option, overwrite_option
+from dkiscale.cli.options import Command, cohort_in, declared, out_option, overwrite_option
+from dkiscale.options.cohort import RUNNING, SHARD
+from dkiscale.options.option import Options
 
 
-@click.command("report")
+@click.command("report", cls=Command)
 @click.argument("store")
-@out_option("FILE", "The page to write, ending in .html.")
+@out_option("FILE", "The page to write, ending in .html. Not for a cohort.", False)
 @click.option("--title", metavar="TEXT", help="Its heading.  [default: the scan's file]")
+@declared("running", [*RUNNING, SHARD])
 @overwrite_option
-def command(store: str, out: str, title: str | None, overwrite: bool) -> None:
+def command(
+    store: str, out: str | None, title: str | None, running: Options, overwrite: bool
+) -> None:
     """Write a page on a scan's maps, their quality and their methods.
 
     STORE is a store or an output folder of `dkiscale fit`. The page works offline.
+
+    STORE may be the output of `dkiscale run`. Each scan then gets its page beside its maps, and
+    the cohort's own page and tables are written as by the level group. The options that say where
+    to run are for that.
     """
-    from dkiscale.base.errors import InputError
-    from dkiscale.io.files.paths import locate
+    if cohort := cohort_in(store, out, running):
+        from dkiscale.cohort.verbs.commands import pages_of_cohort
+
+        click.echo(pages_of_cohort(cohort, out, title, running, overwrite))
+        return
+
     from dkiscale.pipeline.jobs.report import write_report
 
-    if (locate(store) / "status.tsv").exists() and not (locate(store) / "scan.zarr").exists():
-        raise InputError(
-            "holds-a-cohort",
-            store,
-            "holds a cohort.",
-            "Its page comes from `dkiscale run BIDS OUT group`, and its scans' pages from "
-            "running the level participant again with --report.",
-        )
-    write_report(store, out, title=title, overwrite=overwrite)
+    write_report(store, str(out), title=title, overwrite=overwrite)
     click.echo(f"Wrote {out}")

@@ -37,19 +37,20 @@ def command(
     """Fit a cohort. Run it again to finish whatever is left.
 
     BIDS is a dataset, raw or preprocessed, or a table with the columns scan and dwi. The level
-    participant fits each scan into OUT, a derivatives dataset; then group writes OUT/index.tsv,
-    OUT/summary.tsv and OUT/report.html. A cohort remembers its options, so a rerun needs none.
+    participant fits each scan into OUT, a derivatives dataset; then group writes its tables,
+    its methods and OUT/report.html. A cohort remembers its options, so a rerun needs none. To
+    leave out scans or volumes, list them in OUT/exclusions.tsv.
     """
     from dkiscale.cohort.discover.selection import Selection
     from dkiscale.cohort.ledger.summary import all_done, describe_states
 
     if level == "group":
-        from dkiscale.cohort.group import run_group
+        from dkiscale.cohort.group import WRITTEN, run_group
 
         click.echo(
             describe_states(run_group(bids, out, Selection(**chosen.given), running.missing))
         )
-        click.echo(f"Wrote index.tsv, summary.tsv and report.html to {out}")
+        click.echo(f"Wrote {', '.join(WRITTEN)} to {out}")
         return
 
     from dkiscale.cohort.fitting.command import fit_cohort

@@ -56,7 +56,8 @@ def fit_cohort(
     """Bring the `chosen` scans up to date, on `client` if there is one. Returns their states."""
     out, memo = locate(destination), Memo()
     check_derivative(out)
-    before, done = read_remembered(out), Recorded(out).done
+    before, recorded = read_remembered(out), Recorded(out)
+    done = recorded.done
     selection = Selection(**{"join": before.options.get("join"), **chosen.given})
     cohort = discover(source, selection, memo, done)
     exclusions = Exclusions(out)
@@ -67,6 +68,8 @@ def fit_cohort(
     if done and not overwrite:
         refuse_partial_join(before, selection, out)
     options = merged(before if done else Remembered({}, []), given, overwrite)
+    if done and options.gain == "off" and "gain" not in given.given:
+        notice("This cohort keeps --gain off. To correct it, give --gain auto --overwrite.")
     options = found_again(options, given, before, cohort.source)
     task = fit_task(out, cohort.source, options, overwrite)
     others = done - {scan.stem for scan in cohort.scans} if selection.limits else set()
@@ -84,6 +87,7 @@ def fit_cohort(
         missing,
         cohort.findings,
         unselected,
+        recorded,
     )
     allocation = allocate_scans(running, task.recipe.extra_chunks())
     states = run_scans(run, allocation, running.timeout, client)

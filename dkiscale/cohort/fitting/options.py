@@ -4,7 +4,6 @@ import json
 from typing import Any
 
 from dkiscale.base.errors import InputError
-from dkiscale.base.progress import notice
 from dkiscale.cohort.discover.selection import Selection
 from dkiscale.cohort.fitting.task import FitTask, differing
 from dkiscale.cohort.ledger.records import Record
@@ -13,13 +12,11 @@ from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate
 from dkiscale.io.nifti.checksum import file_checksum
 from dkiscale.options.cohort import OUTPUTS, SHARED_FILES, cohort_options
-from dkiscale.options.denoisers import DENOISERS
 from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.options.maps import ADAPTIVE
-from dkiscale.options.method import options_of
 from dkiscale.options.option import Options
 from dkiscale.options.reading import AUTO_MASK
-from dkiscale.pipeline.recipe import Recipe
+from dkiscale.pipeline.recipe import Recipe, idle_options
 
 
 def merged(before: Remembered, given: Options, overwrite: bool) -> Options:
@@ -27,13 +24,11 @@ def merged(before: Remembered, given: Options, overwrite: bool) -> Options:
     declared = cohort_options()
     held = {o.name: before.options[o.name] for o in declared if o.name in before.options}
     maps = held.pop("maps", [])
-    if before.options and held.setdefault("gain", "off") == "off" and "gain" not in given.given:
-        notice("This cohort keeps --gain off. To correct it, give --gain auto --overwrite.")
+    if before.options:
+        held.setdefault("gain", "off")  # as in the first release
     options = Options(declared, held).replace(**given.given)
     # What belonged to a method or an integrator that is now replaced goes with it.
-    used = [ESTIMATORS[options.estimator], *(DENOISERS[name] for name in options.denoise or ())]
-    used += [DENOISERS["mppca"]] * (options.sigma == "mppca")
-    idle = {*options_of([*ESTIMATORS.values(), *DENOISERS.values()])} - {*options_of(used)}
+    idle = idle_options(options)
     idle |= set() if options.integrator == held.get("integrator") else {*ADAPTIVE}
     options = options.replace(**{o.name: None for o in idle if o.name not in given.given})
     if not overwrite:

@@ -2,28 +2,31 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 
-from dkiscale.checks.accepting import accepting
-from dkiscale.checks.axes import require_sound_axes
+from dkiscale.base.errors import InputError, InputWarning
 from dkiscale.checks.fitted import require_fitted
 from dkiscale.cohort import names
+from dkiscale.cohort.discover.protocols import describe_protocol
 from dkiscale.cohort.discover.scans import Scan
 from dkiscale.cohort.fitting.corrections import first_release_may_be_wrong
+from dkiscale.cohort.fitting.extending import lacks_noise, with_maps
 from dkiscale.cohort.ledger.documents import digest
-from dkiscale.cohort.ledger.records import Record, read_record
+from dkiscale.cohort.ledger.records import Record
 from dkiscale.cohort.run.job import Bench, Job
 from dkiscale.cohort.run.update import StoredTask, checksum_of
-from dkiscale.dataset.provenance import accepted_in, shareable
+from dkiscale.dataset.provenance import shareable
 from dkiscale.io.files.location import Location, Memo
 from dkiscale.io.files.paths import locate
 from dkiscale.io.scan.files import ScanFiles, SeriesFiles
 from dkiscale.io.scan.sidecars import SLICE_KEY
-from dkiscale.io.store.reader import STORE_NAME, dataset_from
+from dkiscale.io.store.reader import STORE_NAME
 from dkiscale.io.store.stored import StoredScan, open_stored
 from dkiscale.options.cohort import NIFTI, ZARR
 from dkiscale.options.denoisers import DENOISERS
@@ -32,7 +35,7 @@ from dkiscale.options.maps import MAPPING
 from dkiscale.options.method import Method
 from dkiscale.options.option import Options
 from dkiscale.options.reading import AUTO_MASK, READING
-from dkiscale.pipeline.recipe import Recipe, mapped
+from dkiscale.pipeline.recipe import Recipe
 from dkiscale.pipeline.save import Saving
 from dkiscale.pipeline.source import NiftiSource
 from dkiscale.pipeline.workspace import Workspace
@@ -54,6 +57,15 @@ def open_scan(scan: Scan, options: Options, memo: Memo) -> tuple[NiftiSource, Re
     recipe = Recipe(options.replace(grad_dev=scan.grad_dev or options.grad_dev))
     recipe.check(source)
     return source, recipe
+
+
+def _acquired_protocol(scan: Scan, options: Options, memo: Memo, fitted: str) -> str:
+    """A few spoilt volumes do not give a scan a protocol of its own, but a lost shell does."""
+    with suppress(InputError), catch_warnings(action="ignore", category=InputWarning):
+        source, _ = open_scan(replace(scan, excluded=()), options, memo)
+        if len((whole := describe_protocol(source.checked.scheme)).split()) == len(fitted.split()):
+            return whole
+    return fitted
 
 
 def _reading_of(source: NiftiSource) -> str:
@@ -97,10 +109,10 @@ class FitTask(StoredTask):
                 known.setdefault(method.name, method)
         for path in (path for series in job.scan.series for path in series.sidecars):
             bench.say(f"sidecar: {path}")
-        return StoredTask.run(self._keeping(read_record(self.out, job.stem)), job, bench)
+        return StoredTask.run(self, job, bench)
 
-    def _keeping(self, record: Record | None) -> "FitTask":
-        """This task, but also for the maps and the signal that one scan has beyond the cohort's."""
+    def keeping(self, record: Record | None) -> "FitTask":
+        """One scan may have more maps, or the signal."""
         if record is None or self.overwrite or record.outdated:
             return self
         held, now = record.options, self.deciding
@@ -137,11 +149,11 @@ class FitTask(StoredTask):
         require_fitted(stored, source.name)
         for role in paths.keys() - checksums.keys():
             checksums[role] = read.get(paths[role]) or checksum_of(paths[role], bench)
-        return stored, replace(
-            self.describe(job, stored, checksums),
-            reading=_reading_of(source),
-            excluded=[*job.scan.excluded],
-        )
+        record = replace(self.describe(job, stored, checksums), reading=_reading_of(source))
+        if job.scan.excluded:
+            protocol = _acquired_protocol(job.scan, self.settings, bench.memo, record.protocol)
+            record = replace(record, protocol=protocol, excluded=[*job.scan.excluded])
+        return stored, record
 
     def holds(self, job: Job, bench: Bench, record: Record, changed: Collection[str]) -> bool:
         """More maps, or the signal, may be asked of it. A sidecar counts by what it decides."""
@@ -159,21 +171,10 @@ class FitTask(StoredTask):
     def extend(self, job: Job, saving: Saving, stored: StoredScan) -> StoredScan | None:
         if self.settings.keep_dwi and "dwi" not in stored:
             return None
-        complete = set(self.deciding["maps"]) <= set(stored.attrs["options"]["maps"])
-        directed = NIFTI in self.kinds and self.recipe.has_directions()
-        if complete and not directed:
-            return stored
-        if self.recipe.has_errors() and "noise_levels" not in stored:  # It is of the first release.
+        maps, exported = [entry.name for entry in self.recipe.chosen_maps()], NIFTI in self.kinds
+        if lacks_noise(stored, maps):
             return None
-        fit = dataset_from(stored.place, stored.manifest)
-        if directed or self.recipe.has_errors():
-            fit = accepting(fit, self.settings.accept)
-        if directed:
-            fit = require_sound_axes(fit)
-        if complete and accepted_in(fit.attrs) == accepted_in(stored.attrs):
-            return stored
-        result = mapped(fit, self.settings)
-        return saving.write(result, {}, STORE_NAME, None, "Deriving")
+        return with_maps(stored, maps, self.settings, self.settings.accept, exported, saving)
 
     def reviewed(self, job: Job, bench: Bench, record: Record) -> tuple[Record, bool]:
         source, _ = open_scan(job.scan, self.settings, bench.memo)

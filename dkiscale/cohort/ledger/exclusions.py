@@ -3,7 +3,6 @@
 import difflib
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby
 from typing import NamedTuple
 
 from dkiscale.base.errors import InputError
@@ -31,12 +30,6 @@ class Exclusion(NamedTuple):
     volumes: tuple[int, ...]
     reason: str
     line: int
-
-
-def in_ranges(volumes: Sequence[int]) -> str:
-    """As in 3,17-20."""
-    runs = ([v for _, v in run] for _, run in groupby(enumerate(volumes), lambda p: p[1] - p[0]))
-    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def _volumes(cell: str) -> tuple[int, ...]:

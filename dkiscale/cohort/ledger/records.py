@@ -68,6 +68,7 @@ class Record:
     thumbnail: str = ""
     reading: str = ""  # a digest of what the files around the images decided
     excluded: list[int] = field(default_factory=list)  # the volumes that exclusions.tsv left out
+    saved: list[str] = field(default_factory=list)  # the images that the user added
     # The stores that this one grew from by gaining maps. What was made from them still holds.
     earlier_stores: list[Seen] = field(default_factory=list)
     outdated: bool = False  # whether the cohort's options have changed since
@@ -162,6 +163,15 @@ def read_record(out: Location, stem: str, file: Location | None = None) -> Recor
         return Record(**{n: found[n] for n in found.keys() & Record.__dataclass_fields__})
     except (ValueError, LookupError, TypeError, AttributeError):
         return None
+
+
+def has_grown(store: Location, seen: Seen) -> bool:
+    """Whether a scan's store has only gained maps since it was `seen`."""
+    stem, out = store.name.rpartition("_model-")[0], store.parent
+    for _ in names.folder_of(stem).split("/"):
+        out = out.parent
+    record = read_record(out, stem)
+    return record is not None and seen.checksum in (s.checksum for s in record.earlier_stores)
 
 
 def read_failure(out: Location, stem: str) -> Failure | None:

@@ -10,7 +10,7 @@ from dkiscale.base.types import PathLike
 from dkiscale.cohort import names
 from dkiscale.cohort.ledger import records
 from dkiscale.cohort.ledger.documents import RECORDS
-from dkiscale.cohort.ledger.exclusions import EXCLUSIONS, Exclusion, Exclusions, in_ranges
+from dkiscale.cohort.ledger.exclusions import EXCLUSIONS, Exclusion, Exclusions
 from dkiscale.cohort.ledger.plans import Entry, read_plans, unselected_scans
 from dkiscale.cohort.ledger.records import MADE_FROM, Record, Recorded
 from dkiscale.cohort.ledger.remembered import origins_of
@@ -19,6 +19,7 @@ from dkiscale.io.files.checksum import Seen
 from dkiscale.io.files.location import Location, Memo, Status, each
 from dkiscale.io.files.paths import locate, recall
 from dkiscale.io.nifti.checksum import file_checksum
+from dkiscale.report.wording import volume_list
 
 DONE, FAILED, SKIPPED, PENDING = "done", "failed", "skipped", "pending"
 EXCLUDED = "excluded"
@@ -60,7 +61,7 @@ def is_cohort(path: PathLike | Location) -> bool:
     return (locate(path) / RECORDS).exists()
 
 
-def find_output(path: PathLike) -> Location:
+def find_output(path: PathLike | Location) -> Location:
     out = locate(path)
     out.check_service()
     if not is_cohort(out):
@@ -72,8 +73,8 @@ def find_output(path: PathLike) -> Location:
 class Survey:
     """The output folder as it is now."""
 
-    def __init__(self, out: Location) -> None:
-        self.out, self.recorded = out, Recorded(out)
+    def __init__(self, out: Location, recorded: Recorded | None = None) -> None:
+        self.out, self.recorded = out, recorded or Recorded(out)
         self.exclusions = Exclusions(out)
         self._memo = Memo()
         self._reachable: dict[str, bool] = {}
@@ -194,7 +195,7 @@ class Survey:
             return state
         if exclusion.whole:
             return State(state.entry, EXCLUDED, exclusion.reason, exclusion=exclusion)
-        without = f"Without volumes {in_ranges(exclusion.volumes)}: {exclusion.reason}"
+        without = f"Without volumes {volume_list(exclusion.volumes)}: {exclusion.reason}"
         reason = without if state.status == DONE else state.reason
         return replace(state, reason=reason, exclusion=exclusion)
 

@@ -53,6 +53,7 @@ class Run:
     missing: str | None = None
     warnings: Sequence[Finding] = field(default_factory=list)
     unselected: Sequence[str] = ()  # the source's other scans that exclusions.tsv names
+    recorded: Recorded | None = None  # if the caller has listed the records already
 
 
 def share_of(planned: Sequence[Planned], selection: Selection) -> list[Planned]:
@@ -152,7 +153,7 @@ def _work(out: Location, count: int, outcomes: Outcomes) -> dict[str, Sequence[F
                 sized = True
                 _check_room(out, outcome.result * (count - number))
             for finding in outcome.warnings:
-                if finding.code == "edited-output":
+                if finding.code in ("edited-output", "saved-map-lost"):
                     warn(*finding[:4])
             full = full + 1 if outcome.code == DISK_FULL else 0
             if full == _FULL_IN_A_ROW:
@@ -182,11 +183,11 @@ def _finish(run: Run, states: list[State], partial: bool) -> None:
 def run_scans(run: Run, allocation: Allocation, timeout: float, client: Any = None) -> list[State]:
     """Bring this shard's scans up to date, on `client` if there is one. Returns their states."""
     task, out, mine = run.task, run.task.out, share_of(run.planned, run.selection)
-    comparison = Comparison(out, run.source, run.planned, run.before.sources)
+    survey = Survey(out, run.recorded)
+    comparison = Comparison(out, run.source, run.planned, run.before.sources, survey.recorded)
     if not task.overwrite:
         comparison.refuse_another_study()
     outdated = _outdated(run, comparison.recorded)
-    survey = Survey(out)
     states = {s.entry.stem: s for s in survey.states([item.entry for item in mine], fresh=True)}
     jobs = [
         Job(
@@ -227,7 +228,9 @@ def run_scans(run: Run, allocation: Allocation, timeout: float, client: Any = No
         if jobs and not partial:
             refresh_status(out, list(states.values()))
         failures = _work(out, len(jobs), outcomes) if jobs else {}
-    for state in Survey(out).states([states[job.stem].entry for job in jobs], fresh=True):
+    for state in (
+        Survey(out).states([states[job.stem].entry for job in jobs], fresh=True) if jobs else ()
+    ):
         stem = state.entry.stem
         states[stem] = failed(state.entry, failures[stem]) if stem in failures else state
     ordered = [states[stem] for stem in sorted(states)]

@@ -46,10 +46,15 @@ class Comparison:
     """A plan, set against what an output folder holds."""
 
     def __init__(
-        self, out: Location, source: str, planned: Sequence[Planned], sources: Sequence[str]
+        self,
+        out: Location,
+        source: str,
+        planned: Sequence[Planned],
+        sources: Sequence[str],
+        recorded: Recorded,
     ) -> None:
         """`sources` are those that the folder's scans came from."""
-        self.out, self.source, self.recorded = out, source, Recorded(out)
+        self.out, self.source, self.recorded = out, source, recorded
         self.place = locate(source)
         self.planned = {item.entry.stem: item for item in planned}
         self.others = set(sources) - {source}

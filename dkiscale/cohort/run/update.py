@@ -9,26 +9,21 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dkiscale.base.errors import warn
-from dkiscale.base.json_text import to_json
 from dkiscale.cohort import names
 from dkiscale.cohort.discover.protocols import describe_protocol
 from dkiscale.cohort.ledger import records
 from dkiscale.cohort.ledger.records import Input, Record
 from dkiscale.cohort.ledger.usage import Meter
 from dkiscale.cohort.run.job import Bench, Job, Task
-from dkiscale.cohort.sidecars import sidecar, source_uris
+from dkiscale.cohort.run.outputs import Outputs
 from dkiscale.dataset.provenance import findings_of
-from dkiscale.io.files.archive import write_zip
-from dkiscale.io.files.checksum import Seen, is_damaged, is_unchanged
+from dkiscale.io.files.checksum import Seen
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import readable_file, recall
 from dkiscale.io.nifti.checksum import file_checksum
-from dkiscale.io.nifti.output import export_images
-from dkiscale.io.store.stored import StoredScan, open_stored
-from dkiscale.options.cohort import NIFTI, REPORT, ZARR
-from dkiscale.options.estimators import model_of
-from dkiscale.pipeline.receipts import Receipt
-from dkiscale.pipeline.save import Saving, save
+from dkiscale.io.store.stored import StoredScan
+from dkiscale.options.cohort import ZARR
+from dkiscale.pipeline.save import Saving
 from dkiscale.report.assessment import assessed
 
 
@@ -66,6 +61,10 @@ class StoredTask(Task):
 
         Such a result is made again, and replaced if it comes out otherwise.
         """
+
+    def keeping(self, record: Record | None) -> "StoredTask":
+        """This task, but also for whatever one scan has beyond the rest of its cohort."""
+        return self
 
     def holds(self, job: Job, bench: Bench, record: Record, changed: Collection[str]) -> bool:
         """Whether a result still holds, given the roles of the inputs that have changed."""
@@ -122,24 +121,17 @@ class StoredTask(Task):
         return written
 
 
-def _same_values(one: StoredScan, other: StoredScan) -> bool:
-    names = ["grid", *one.images]
+def _same_values(one: StoredScan, other: StoredScan, saved: Collection[str]) -> bool:
+    names = ["grid", *(name for name in one.images if name not in saved)]
     return set(names) <= other.arrays.keys() and all(
         np.array_equal(one.read(name), other.read(name), equal_nan=name != "grid") for name in names
     )
 
 
-class _Update:
-    """`record` is the scan's record, and then what it is to become."""
-
+class _Update(Outputs):
     def __init__(self, task: StoredTask, job: Job, bench: Bench) -> None:
-        self.task, self.job, self.bench = task, job, bench
-        self.folder = task.out / names.folder_of(job.stem)
-        self.record: Record | None = None
-
-    def _store(self, record: Record) -> StoredScan:
-        key = names.output_key(self.job.stem, names.STORE, record.files)
-        return open_stored((self.task.out / key).remembering(self.bench.memo))
+        super().__init__(task.out, task.source, job, bench)
+        self.task = task
 
     def _inputs_now(self, record: Record) -> tuple[dict[str, Input], list[str]]:
         """With the roles that have changed. Only files whose place or time has changed are read."""
@@ -152,125 +144,58 @@ class _Update:
             changed += [role] * (checksum != before.seen.checksum)
         return inputs, changed
 
-    def _outputs_now(self, record: Record) -> dict[str, Seen] | None:
-        """None if one is missing or damaged. An image or page that a user has edited is theirs."""
-        present, files = self.folder.children(), dict(record.files)
-        for name in record.touched(present):
-            if name not in present:
-                return None
-            file, status, seen = (
-                (self.folder / name).remembering(self.bench.memo),
-                present[name],
-                files[name],
-            )
-            if is_unchanged(file, status, seen):
-                files[name] = Seen.of(status, seen.checksum)
-            elif name.endswith(names.STORE) or is_damaged(file, status, seen):
-                return None
-            else:
-                warn("edited-output", file, "has been edited, so it is left as it is.")
-                files[name] = Seen.of(status)
-        return files
-
     def _still_valid(self, record: Record) -> Record | None:
         inputs, changed = self._inputs_now(record)
         if not self.task.holds(self.job, self.bench, record, changed):
             return None
-        files = self._outputs_now(record)
+        files = self.files_now(record)
         now = replace(record, fingerprint=self.job.fingerprint, inputs=inputs, outdated=False)
         return None if files is None else replace(now, files=files)
 
-    def _stage(self, saving: Saving, stored: StoredScan, kinds: Collection[str]) -> list[str]:
-        """Write these kinds of output, and return their names."""
-        assert self.record is not None
-        made: list[str] = []
-        model = model_of(stored.attrs.get("options", {}))
-
-        def path_for(ending: str) -> Any:
-            made.append(names.output_name(self.job.stem, model, ending))
-            return saving.stage / made[-1]
-
-        if NIFTI in kinds:
-            variables = self.task.images(self.job, stored)
-            export_images(stored, {name: path_for(names.map_ending(name)) for name in variables})
-            sources = source_uris(self.task.out, self.task.source, self.record)
-            for name in variables:
-                text = to_json(sidecar(stored, name, self.job.stem, sources), indent=2)
-                path_for(names.map_ending(name, "json")).write_text(text + "\n")
-        if REPORT in kinds:
-            from dkiscale.report.scan_page import scan_page
-
-            path_for(names.REPORT).write_text(scan_page(stored, self.job.name), encoding="utf-8")
-        if ZARR in kinds:
-            write_zip(stored.place, path_for(names.STORE))
-        return made
-
-    def _is_as_before(
-        self, saving: Saving, stored: StoredScan, made: list[str], old: Record
-    ) -> bool:
+    def _is_as_before(self, stored: StoredScan, made: list[str], old: Record) -> bool:
         if ZARR in old.kinds:
-            return _same_values(self._store(old), stored)
-        images = [name for name in old.files if name.endswith(".nii.gz")]
-        return all(n in made and saving.staged(n).checksum == old.files[n].checksum for n in images)
+            return _same_values(self.store(old), stored, old.saved)
+        images, staged = [n for n in old.files if n.endswith(".nii.gz")], self.saving.staged
+        return all(n in made and staged(n).checksum == old.files[n].checksum for n in images)
 
-    def _update(self, saving: Saving, overwrite: bool) -> list[str]:
-        """Returns the names of the files to publish."""
+    def _extended(self, valid: Record, kinds: list[str]) -> bool:
+        """Whether the finished store could give all that is asked."""
+        task, job, stored = self.task, self.job, self.store(valid)
+        if extended := task.extend(job, self.saving, stored):
+            self.bench.say("Making the missing outputs from the finished store.")
+            record = replace(valid, options=task.options(job.scan))
+            self.add(record, stored, extended, kinds, [*task.images(job, extended), *valid.saved])
+        return extended is not None
+
+    def _update(self, overwrite: bool) -> None:
         task, job, before, meter = self.task, self.job, self.record, Meter()
         valid = None if overwrite or before is None else self._still_valid(before)
-        kinds, options = (
-            sorted({*task.kinds, *(before.kinds if before else ())}),
-            task.options(job.scan),
-        )
+        kinds = sorted({*task.kinds, *(before.kinds if before else ())})
         doubtful = False
         if valid and valid.result_version < task.RESULT_VERSION:
             valid, doubtful = task.reviewed(job, self.bench, valid)
             valid = replace(valid, result_version=task.RESULT_VERSION)
-        complete = valid and valid.kinds == kinds and valid.options == options
+        complete = valid and valid.kinds == kinds and valid.options == task.options(job.scan)
         if complete and not doubtful:
             self.record = valid
-            return []
-        if valid and not doubtful and ZARR in valid.kinds:
-            stored = self._store(valid)
-            if extended := task.extend(job, saving, stored):
-                self.bench.say("Making the missing outputs from the finished store.")
-                self.record = replace(valid, kinds=kinds, options=options, images=extended.images)
-                if extended is not stored:
-                    self.record = replace(self.record, **assessed(extended))
-                lacking = kinds if extended is not stored else {*kinds} - {*valid.kinds}
-                saving.keep = True
-                theirs = {name for name, seen in valid.files.items() if not seen.checksum}
-                made = [n for n in self._stage(saving, extended, lacking) if n not in theirs]
-                old = {name: seen.checksum for name, seen in valid.files.items()}
-                return [name for name in made if saving.staged(name).checksum != old.get(name)]
-        stored, record = task.make(job, self.bench, saving)
+            return
+        if valid and not doubtful and ZARR in valid.kinds and self._extended(valid, kinds):
+            return
+        stored, record = task.make(job, self.bench, self.saving)
         self.record = replace(record, kinds=kinds)
-        made = self._stage(saving, stored, kinds)
-        self.record = replace(self.record, **meter.read())
-        if valid and complete and self._is_as_before(saving, stored, made, valid):
+        made = self.stage(stored, kinds, task.images(job, stored))
+        if valid and complete and self._is_as_before(stored, made, valid):
             self.record = valid
-            return []
-        return made
+            return
+        self.record, self.made = replace(self.record, **meter.read()), made
+        if before and before.saved:
+            cause = f"loses {', '.join(before.saved)}, which came from its earlier result."
+            warn("saved-map-lost", job.name, cause, "Save it again with `write_cohort_map`.")
+        self.saving.outdated = names.exported_from_a_fit(job.stem, self.saving.listed)
 
     def run(self, overwrite: bool) -> int:
-        out, stem = self.task.out, self.job.stem
-
-        def listed() -> Mapping[str, Seen]:
-            self.record = records.read_record(out, stem)
-            return self.record.files if self.record else {}
-
-        def describe(files: Mapping[str, Seen]) -> bytes:
-            assert self.record is not None
-            kept = {name: seen for name, seen in self.record.files.items() if name not in made}
-            return replace(self.record, files={**files, **kept}).encoded()
-
-        receipt = Receipt(records.record_file(out, stem), listed, describe)
-        with save(
-            self.folder, [], True, scratch=self.bench.scratch, lead=stem, receipt=receipt
-        ) as saving:
-            before = saving.listed and self.record
-            saving.sources = self.task.sources(self.job)
-            made = self._update(saving, overwrite)
-            saving.claim(made, True)
-            if not made and self.record and self.record != before:
-                self.record.write(out)
-            return sum((saving.stage / name).stat().st_size for name in made)
+        with self.changing():
+            self.task = self.task.keeping(self.record)
+            self.saving.sources = self.task.sources(self.job)
+            self._update(overwrite)
+        return self.written

@@ -105,7 +105,8 @@ def test_a_record_may_gain_fields_but_a_newer_format_is_refused(bids, out):
 def test_fewer_maps_for_one_scan_outdate_no_other(bids, out):
     run(bids, out)
     plain(bids, out, "--maps=md", "--overwrite", "--participant-label", "02")
-    assert len(pooled(out)) == 3
+    with pytest.warns(dk.InputWarning, match=r"mk \(see sub-02\)"):
+        assert len(pooled(out)) == 3
 
 
 def test_a_rerun_keeps_what_one_scan_has_beyond_the_cohorts_maps(bids, out):
