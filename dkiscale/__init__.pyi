@@ -1,6 +1,7 @@
 from . import plot as plot
 from .analysis.resample.verb import resample as resample
 from .analysis.roi.verb import roi_table as roi_table
+from .analysis.stats.verb import stats as stats
 from .base.errors import InputError as InputError
 from .base.errors import InputWarning as InputWarning
 from .base.errors import WorkError as WorkError

@@ -15,7 +15,11 @@ def command(options: Options) -> None:
     Compiles every method or, given options, only what they need. Run it on the kind of processor
     that the jobs will have. DKISCALE_CACHE_DIR chooses the folder, which the jobs must see.
     """
+    from dkiscale.analysis.stats.core.inference import compile_kernels
     from dkiscale.pipeline.jobs.compile import fill_cache
     from dkiscale.pipeline.recipe import Recipe
 
-    click.echo(f"The kernels are in {fill_cache(Recipe(options) if options.given else None)}")
+    cache = fill_cache(Recipe(options) if options.given else None)
+    if not options.given:
+        compile_kernels()
+    click.echo(f"The kernels are in {cache}")

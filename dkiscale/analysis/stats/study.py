@@ -1,0 +1,254 @@
+"""A study's scans, model and test, checked before any image is read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dkiscale.analysis.stats.columns import (
+    SITE,
+    as_levels,
+    model_columns,
+    people_of,
+    with_covariates,
+)
+from dkiscale.analysis.stats.contrast import Change, contrast_of, read_test
+from dkiscale.analysis.stats.core.linear import Design
+from dkiscale.analysis.stats.formula import Model
+from dkiscale.base.errors import Findings, InputError, warn
+from dkiscale.base.types import Array
+from dkiscale.base.words import count_of, some_of
+from dkiscale.cohort.participants import PARTICIPANT
+from dkiscale.io.files.paths import reached
+from dkiscale.options.option import Options
+from dkiscale.options.stats import PERMUTATION, SHELLS_DIFFER, SITE_DECIDES, UNUSABLE_SCANS
+from dkiscale.report.verdict import UNUSABLE
+
+_LEAST_PARTICIPANTS, _LEAST_IN_LEVEL, _LEAST_DF = 6, 3, 4
+_ROUNDING = 1e-6
+# Protocols round b to 50, so that two which straddle a boundary differ by this much.
+_SAME_B = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """`scans` has every known column, and `table` the model's, by name in the design's order.
+
+    `left_out` gives the reason for each scan that is not among them.
+    """
+
+    source: str
+    model: Model
+    changes: list[Change]
+    scans: pd.DataFrame
+    table: pd.DataFrame
+    people: "pd.Series[str]"
+    left_out: dict[str, str]
+    options: Options
+
+    @cached_property
+    def coded(self) -> tuple[Array, Array]:
+        return contrast_of(self.changes, self.model, self.table)
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(*self.coded, pd.factorize(self.people)[0])
+
+    @property
+    def contrast(self) -> str:
+        return ", by ".join(map(str, self.changes))
+
+    @property
+    def tested(self) -> list[str]:
+        return [change.factor.column for change in self.changes]
+
+    @cached_property
+    def sites(self) -> "pd.Series[str] | None":
+        name = next(filter(SITE.fullmatch, self.scans), None)
+        return None if name is None else as_levels(self.scans[name]).fillna("n/a")
+
+
+def _spans(columns: Array, vectors: Array) -> bool:
+    """Whether the columns can be combined to give each of the vectors."""
+    sizes = np.linalg.norm(columns, axis=0)
+    scaled = columns / np.where(sizes > 0, sizes, 1)
+    left = vectors - scaled @ np.linalg.lstsq(scaled, vectors, rcond=1e-9)[0]
+    return bool(np.linalg.norm(left) <= _ROUNDING * np.linalg.norm(vectors))
+
+
+def _estimable(matrix: Array, contrast: Array) -> bool:
+    sizes = np.linalg.norm(matrix, axis=0)
+    sizes[sizes == 0] = 1
+    return bool(contrast.any()) and _spans((matrix / sizes).T, contrast / sizes)
+
+
+def _too_few(study: Study, cause: str) -> InputError:
+    remedy = "Add participants, or use a model with fewer terms or levels."
+    return InputError("too-few-participants", study.source, cause, remedy)
+
+
+def _check_counts(study: Study) -> None:
+    for change in study.changes:
+        for level in change.levels:
+            count = study.people[study.table[change.factor.column] == level].nunique()
+            if count < _LEAST_IN_LEVEL:
+                cause = f"{change.factor} is {level} in only {count_of(count, 'participant')}"
+                raise _too_few(study, f"{cause}, and a test needs {_LEAST_IN_LEVEL}.")
+
+
+def _check_estimable(study: Study) -> None:
+    if not np.isfinite(study.coded[1]).all():
+        cause = f"The model has no slope at the lowest {study.tested[0]}."
+        raise InputError("bad-test", "", cause, "Test the term as the model writes it.")
+    if _estimable(*study.coded):
+        return
+    others = [name for name in study.model.columns if name not in study.tested]
+    guilty = [
+        name
+        for name in others
+        if _estimable(*contrast_of(study.changes, study.model.without(name), study.table))
+    ]
+    raise InputError(
+        "confounded",
+        study.source,
+        f"{':'.join(study.tested)} is confounded with "
+        f"{' and '.join(guilty or others) or 'the levels that have no scans'}: these scans cannot "
+        "tell the effect of one from that of the other.",
+        "Compare scans that are alike in the other respect, such as groups from one site. Leaving "
+        "it out of the model would only hide the problem.",
+    )
+
+
+def _check_df(study: Study) -> None:
+    if (df := study.design.complete.df[0]) < _LEAST_DF - _ROUNDING:
+        people, columns = study.people.nunique(), study.design.basis.shape[1]
+        raise _too_few(
+            study,
+            f"with {people} participants and {columns} columns in the model, the test has "
+            f"{np.floor(10 * df) / 10:g} degrees of freedom, and needs {_LEAST_DF}.",
+        )
+
+
+def _check_permutable(study: Study, findings: Findings) -> None:
+    repeated = study.people[study.people.duplicated()].unique().tolist()
+    if repeated and study.options.method == PERMUTATION:
+        findings.add(
+            "repeat-visits",
+            study.source,
+            f"permutation takes scans to be independent, but there are several of "
+            f"{some_of(repeated)}.",
+            "Leave out --method: the default allows for repeat visits.",
+        )
+
+
+def _waivable(study: Study, findings: Findings, code: str, cause: str, remedy: str) -> None:
+    if code not in (study.options.accept or ()):
+        findings.add(code, study.source, cause, f"{remedy} To go on anyway, add --accept {code}.")
+
+
+def _check_verdicts(study: Study, findings: Findings) -> None:
+    if "verdict" in study.scans and (bad := [*study.scans.index[study.scans.verdict == UNUSABLE]]):
+        cause = f'the quality checks say "{UNUSABLE}" of {count_of(len(bad))}: {some_of(bad, 8)}.'
+        remedy = "Read their pages, list them in exclusions.tsv, and make any table again."
+        _waivable(study, findings, UNUSABLE_SCANS, cause, remedy)
+
+
+def _indicators(levels: "pd.Series[Any]") -> Array:
+    return pd.get_dummies(levels).to_numpy(float)
+
+
+def _check_sites(study: Study, findings: Findings) -> None:
+    """A site that the model leaves out confounds the test no less."""
+    if study.sites is None or study.sites.name in study.model.columns:
+        return
+    matrix, contrast = study.coded
+    sites = _indicators(study.sites)
+    if not _estimable(np.hstack([matrix, sites]), np.pad(contrast, (0, sites.shape[1]))):
+        tested, site = ":".join(study.tested), study.sites.name
+        cause = f"{tested} is confounded with {site}: it never varies within one."
+        remedy = "Any difference may come from the scanners."
+        _waivable(study, findings, SITE_DECIDES, cause, remedy)
+
+
+def _shells(protocols: "pd.Series[Any]") -> "pd.Series[str]":
+    """Each scan's weighted shells, without their counts of volumes."""
+    known: list[list[int]] = []
+    names = {}
+    for protocol in protocols.value_counts().index:
+        written = (part.partition(":")[0] for part in str(protocol).split())
+        own = [int(b) for b in written if b.isdecimal() and int(b)]
+        alike = (k for k in known if len(k) == len(own) and np.allclose(k, own, 0, _SAME_B))
+        known.append(next(alike, own))
+        names[protocol] = f"b = {', '.join(map(str, known[-1]))}"
+    return protocols.map(names)
+
+
+def _check_shells(study: Study, findings: Findings) -> None:
+    if "protocol" not in study.scans:
+        return
+    shells = _shells(as_levels(study.scans["protocol"]))
+    known, basis = shells.notna().to_numpy(), study.design.basis
+    # The tested term must not be what accounts for them, unless scanners are what is compared.
+    on_purpose = any(name == "protocol" or SITE.fullmatch(name) for name in study.tested)
+    if shells.nunique() < 2 or _spans(
+        (basis if on_purpose else basis[:, :-1])[known], _indicators(shells[known])
+    ):
+        return
+    kinds = [f"{kind} in {some_of([*part.index])}" for kind, part in shells.groupby(shells)]
+    cause = (
+        "the scans have different shells, which changes kurtosis, and no other term of the model "
+        f"accounts for that: {'; '.join(kinds[:6])}."
+    )
+    remedy = "Add site or protocol to the model, or fit the same shells of every scan."
+    _waivable(study, findings, SHELLS_DIFFER, cause, remedy)
+
+
+def _incomplete(table: pd.DataFrame, source: str) -> dict[str, str]:
+    gaps = table.isna()
+    lacking = {
+        str(scan): f"no {' or '.join(table.columns[row])}"
+        for scan, row in gaps[gaps.any(axis=1)].iterrows()
+    }
+    if lacking:
+        named = some_of([f"{scan} ({reason})" for scan, reason in lacking.items()], 20)
+        cause = f"{count_of(len(lacking))} left out for a missing covariate: {named}."
+        warn("missing-covariate", source, cause)
+    return lacking
+
+
+def plan_study(
+    scans: pd.DataFrame,
+    source: str,
+    model: Model,
+    test: str,
+    options: Options,
+    excluded: dict[str, str],
+) -> Study:
+    """`scans` has a row for each, with the columns `scan` and participant_id at least."""
+    if options.covariates:
+        scans = with_covariates(scans, reached(options.covariates))
+    scans = scans.set_index("scan", drop=False).rename_axis(None).sort_index()
+    # In this order a result depends on no table's order of rows.
+    people = people_of(scans).sort_values(kind="stable").rename(PARTICIPANT)
+    table = model_columns(model, scans.loc[people.index], source)
+    lacking = _incomplete(table, source)
+    table = table.drop(index=list(lacking))
+    for name in table.select_dtypes("category"):
+        table[name] = table[name].cat.remove_unused_categories()
+    scans, people = scans.loc[table.index], people[table.index]
+    if (count := people.nunique()) < _LEAST_PARTICIPANTS:
+        cause = (
+            f"a test needs {_LEAST_PARTICIPANTS} participants with every covariate, not {count}."
+        )
+        raise InputError("too-few-participants", source, cause, "Add some, or their covariates.")
+    changes = read_test(test, model, table)
+    study = Study(source, model, changes, scans, table, people, excluded | lacking, options)
+    for check in (_check_counts, _check_estimable, _check_df):
+        check(study)
+    findings = Findings()
+    for look in (_check_permutable, _check_verdicts, _check_sites, _check_shells):
+        look(study, findings)
+    findings.refuse()
+    return study
