@@ -97,7 +97,7 @@ class _OneScan:
     verb: Verb
     like: xr.Dataset
     reads: Sequence[Hashable]
-    makes: Mapping[Hashable, Iterable, Mapping[Hashable, int]]
+    makes: Mapping[Hashable, Mapping[Hashable, int]]
 
     def __call__(self, label: Array, opener: Array, *blocks: Array) -> Array:
         scan = self.like.copy()
@@ -132,7 +132,7 @@ def _labels(dataset: xr.Dataset, extra: Sequence[Hashable]) -> tuple[Array, Arra
     openers, stores = np.full(labels.shape, None, object), dataset.encoding.get(OWN_STORES)
     if stores and "scan" in dataset.coords and set(dataset["scan"].dims) <= set(extra):
         names = dataset["scan"].variable.to_base_variable().set_dims(sizes)
-        openers.flat = [stores.get(name) for name in names.values.flat]
+        openers.flat[:] = [stores.get(name) for name in names.values.flat]
     return labels, openers
 
 

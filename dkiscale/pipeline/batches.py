@@ -9,6 +9,7 @@ import xarray as xr
 from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.optimization import cull
 
 from dkiscale.dataset.compute import compute
 from dkiscale.dataset.grid import SPACE
@@ -30,7 +31,8 @@ def cuts_beyond_space(images: Iterable[xr.Variable]) -> dict[Hashable, int]:
 def _tasks_for(graph: HighLevelGraph, parts: Sequence[da.Array]) -> dict[Any, Any]:
     """Only what these parts of the graph's arrays need. Dask's own optimiser would lay out all."""
     whole = HighLevelGraph.merge(*(part.dask for part in parts), graph)
-    return dict(whole.cull({*flatten([part.__dask_keys__() for part in parts])}))
+    keys = list(flatten([part.__dask_keys__() for part in parts]))
+    return cull(dict(whole.cull({*keys})), keys)[0]  # Culling by layers may leave some whole.
 
 
 def _by_layer(tasks: Iterable[Any]) -> dict[str, set[Any]]:
@@ -50,17 +52,17 @@ def _ancestors(needs: Mapping[str, Set[str]], name: str) -> set[str]:
 
 
 def _with_common_work_done(graph: HighLevelGraph, ends: list[list[da.Array]]) -> HighLevelGraph:
-    """What the first and last batch both need, such as a mean over scans, is computed once."""
+    """What the first and last scans both need, such as a mean over scans, is computed once."""
     layers, needs, done = dict(graph.layers), dict(graph.dependencies), set[str]()
     while True:
         graph = HighLevelGraph(dict(layers), dict(needs))
-        tasks = _tasks_for(graph, ends[0])
-        first, last = _by_layer(tasks), _by_layer(_tasks_for(graph, ends[1]))
+        first, last = (_by_layer(_tasks_for(graph, end)) for end in ends)
         common = {name for name in layers if name in first and first[name] == last.get(name)}
         # Only the ends of that work are kept. On the way to a mean lie all the scans.
         if not (results := common.difference(done, *(_ancestors(needs, n) for n in common))):
             return graph
         keys = [key for name in results for key in first[name]]
+        tasks = da.optimize(graph.cull_layers(results), keys)
         values = compute(*(Delayed(key, tasks) for key in keys), label="Preparing")
         known = dict(zip(keys, values, strict=True))
         for name in results:
@@ -76,15 +78,14 @@ def batches(
     size = next(iter(lazy.values())).sizes[dim]
     chunks = sum(variable.data.npartitions for variable in lazy.values())
     length = step * max(1, size * _CHUNKS_AT_ONCE // (chunks * step))
-    starts = range(0, size, length)
 
-    def parts(start: int) -> list[da.Array]:
-        return [v.isel({dim: slice(start, start + length)}).data for v in lazy.values()]
+    def parts(start: int, count: int) -> list[da.Array]:
+        return [v.isel({dim: slice(start, start + count)}).data for v in lazy.values()]
 
     graph = HighLevelGraph.merge(*(variable.data.dask for variable in lazy.values()))
-    if len(starts) > 1:
-        graph = _with_common_work_done(graph, [parts(starts[0]), parts(starts[-1])])
-    for start in starts:
-        tasks = _tasks_for(graph, batch := parts(start))
+    if end := min(length, size // 2):
+        graph = _with_common_work_done(graph, [parts(0, end), parts(size - end, end)])
+    for start in range(0, size, length):
+        tasks = _tasks_for(graph, batch := parts(start, length))
         arrays = (da.Array(tasks, part.name, part.chunks, meta=part) for part in batch)
         yield start, dict(zip(lazy, arrays, strict=True))

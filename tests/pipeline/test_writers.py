@@ -51,8 +51,9 @@ class Source:
         return xr.DataArray(data, like.mask.coords, ("scan", "i", "j", "k"), "mk")
 
 
-def test_a_variable_derived_from_many_scans_streams(tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "_CHUNKS_AT_ONCE", 24)
+@pytest.mark.parametrize("at_once", [24, 512])
+def test_a_variable_derived_from_many_scans_streams(at_once, tmp_path, monkeypatch):
+    monkeypatch.setattr(batches, "_CHUNKS_AT_ONCE", at_once)
     source = Source(101)
     mk = source.lazy()
     derived = xr.Dataset({"centred": mk - mk.mean("scan"), "level": mk.mean(["i", "j", "k"])})

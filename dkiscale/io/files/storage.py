@@ -76,7 +76,8 @@ def read_rules(given: StorageOptions) -> Rules:
         file = place = readable_file(locate(given))
         with place.open() as stream:
             given = parse_options(stream.read(MOST_TEXT_BYTES), place)
-        holder = place.local and Holder(str(place), place.local.stat().st_mtime_ns)
+        if place.local:
+            holder = Holder(str(place), place.local.stat().st_mtime_ns)
     if not isinstance(given, Mapping):
         cause = "The storage options are not names with values."
         raise InputError("bad-storage-options", file, cause, _EXAMPLE)
