@@ -3,6 +3,7 @@
 import json
 import logging
 import pickle
+import re
 import threading
 
 import cloudpickle
@@ -173,3 +174,23 @@ def test_a_cluster_that_shares_no_disk_writes_to_a_bucket(s3, scan_files, monkey
     assert local and not any("Dask" in name for name in local)
     assert {key.split("/")[0] for key in s3.keys("s3://lab/cluster")} == {"scan.zarr"}
     np.testing.assert_array_equal(dk.open_store("s3://lab/cluster").dwi, scan.dwi)
+
+
+def test_the_manuals_page(s3, scan_files, tmp_path, monkeypatch):
+    page = (files.ROOT / "docs/how-to/use-cloud-storage.md").read_text()
+    blocks = re.findall(r"^```(\w+)\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    upload(s3, "s3://lab/pilot", scan_files.dwi.parent)
+    upload(s3, "s3://consortium/bids", cohorts.make_dataset(tmp_path / "bids", 1))
+    monkeypatch.setenv(*s3.storage_options(tmp_path)[1].popitem())
+    monkeypatch.chdir(tmp_path)
+    for language, block in blocks:
+        if language == "yaml":
+            endpoint = s3.environment["AWS_ENDPOINT_URL"]
+            (tmp_path / "storage.yaml").write_text(
+                block.replace("https://s3.example.org", endpoint)
+            )
+        elif language == "py":
+            exec(block, {})
+        for line in re.findall("^dkiscale (.*)", block, re.MULTILINE):
+            files.run(*line.split())
+    assert {"pilot/fit/mk.nii.gz", "dki/report.html", "mean-mk.nii.gz"} <= {*s3.keys("s3://lab")}
