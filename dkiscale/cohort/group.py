@@ -18,7 +18,7 @@ from dkiscale.cohort.ledger.exclusions import COLUMNS, EXCLUSIONS
 from dkiscale.cohort.ledger.plans import PLANS
 from dkiscale.cohort.ledger.pooling import pooled
 from dkiscale.cohort.ledger.records import read_record
-from dkiscale.cohort.ledger.remembered import Origin, read_remembered
+from dkiscale.cohort.ledger.remembered import COPYING_NS, Origin, read_remembered
 from dkiscale.cohort.ledger.status import DONE, EXCLUDED, SKIPPED, State, Survey, find_output
 from dkiscale.cohort.ledger.status_table import refresh_status
 from dkiscale.cohort.ledger.summary import warn_of_differences
@@ -44,7 +44,6 @@ from dkiscale.report.wording import volume_list
 _INDEX, _SUMMARY = "index.tsv", "summary.tsv"
 _SUGGESTED, _METHODS = f"suggested-{EXCLUSIONS}", "methods.txt"
 WRITTEN = (_INDEX, _SUMMARY, _SUGGESTED, _METHODS, REPORT_NAME)
-_COPYING_NS = 2 * 10**9  # Copying a folder gives its files times this far apart, in any order.
 _FIRST = ("scan", PARTICIPANT, "status", "reason")
 _FOR_THE_PAGE = ("store", "report", "log", "labels", "remedy", "thumbnail")
 
@@ -120,7 +119,7 @@ def _first_release_tables(out: Location) -> Files:
         )
         summary = read_table((out / _SUMMARY).read_bytes(), _SUMMARY, ["scan", "protocol"])
         # It was written just before the page, so a later change shows.
-        untouched = present[_SUMMARY].mtime_ns <= present[REPORT_NAME].mtime_ns + _COPYING_NS
+        untouched = present[_SUMMARY].mtime_ns <= present[REPORT_NAME].mtime_ns + COPYING_NS
         same = [row.cells["scan"] for row in summary] == [row.cells["scan"] for row in index]
         ours += [_SUMMARY] * (same and untouched)
     return {name: Seen.of(present[name], whole_checksum(out / name)) for name in ours}

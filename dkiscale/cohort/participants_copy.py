@@ -9,7 +9,8 @@ from typing import Any
 
 from dkiscale.cohort.ledger import records
 from dkiscale.cohort.ledger.documents import RECORDS, encode, read_document
-from dkiscale.cohort.ledger.remembered import Origin, is_of_first_release
+from dkiscale.cohort.ledger.plans import PLANS
+from dkiscale.cohort.ledger.remembered import COPYING_NS, Origin, is_of_first_release
 from dkiscale.cohort.names import entities_of
 from dkiscale.cohort.participants import (
     PARTICIPANT,
@@ -103,23 +104,38 @@ def _given_now(origin: Origin) -> Rows:
     return _rows(read_participants(origin.folder / _TABLE, origin.folder != origin.place))
 
 
+def _first_copied(out: Location, source: Location, given: Rows, copy: Rows) -> Rows:
+    """What the first release copied, as it kept no receipt.
+
+    It let the source's cells win. So they do still, unless the copy has been edited since.
+    """
+    plans = (status.mtime_ns + COPYING_NS for status in (out / PLANS).children().values())
+    theirs, ours = source.stat(), (out / _TABLE).stat()
+    if not ours or ours.mtime_ns > max([*plans, theirs.mtime_ns if theirs else 0]):
+        return given if ours else {}
+    columns = _columns(given)
+    return {k: {n: c for n, c in copy[k].items() if n in columns} for k in copy.keys() & given}
+
+
 def current_participants(out: Location, origins: Sequence[Origin]) -> Participants:
     """The rows as a run would leave them now. Nothing is written."""
-    copy, last = read_participants(out / _TABLE), read_document(out / _RECEIPT)
-    if last is None and (out / _TABLE).exists():
-        return copy
+    copy, last = _rows(held := read_participants(out / _TABLE)), read_document(out / _RECEIPT)
+    if last is None and (out / _TABLE).exists() and not is_of_first_release(out):
+        return held
     before = (last or {}).get("rows", {})
     now = dict(before)
-    for origin in origins:
+    for origin in (origin for origin in origins if origin.folder != out):
         recorded = locate(origin.source)
         key = str((recorded if origin.folder == origin.place else recorded.parent) / _TABLE)
         with contextlib.suppress(PermissionError):
             given = _given_now(origin)
+            if last is None:
+                before[key] = _first_copied(out, origin.folder / _TABLE, given, copy)
             # Those of scans that have been archived may have left the source with them.
             archived = _about(before.get(key, {}), records.Recorded(out).left if given else ())
             now[key] = {row: before[key][row] for row in archived} | given or before.get(key, {})
     found: Participants = {}
-    for row, cells in _merged(_rows(copy), _together(before), _together(now)).items():
+    for row, cells in _merged(copy, _together(before), _together(now)).items():
         subject, session = row.split(" ", 1)
         found.setdefault(subject, {})[session] = cells
     return found
@@ -153,7 +169,7 @@ def copy_participants(
         not source.exists() or (copy.exists() and not is_of_first_release(out))
     ):
         return  # A table that the user put there is never rewritten.
-    given, mode = _rows(read_participants(source, of_table)), allowed_mode([source, copy], out)
+    given, mode = _given_now(Origin.at(dataset)), allowed_mode([source, copy], out)
     if folder := file.parent.local:
         folder.mkdir(parents=True, exist_ok=True)
         restrict(folder, mode)
@@ -167,10 +183,12 @@ def copy_participants(
     with save(out, [], True, lead=_TABLE, receipt=receipt) as saving:
         saving.keep, saving.sources = True, [source, copy]
         last = read_document(file) or {}
-        # The first release copied every row, and kept no receipt.
-        by_source: dict[str, Rows] = {
-            **last.get("rows", {str(source): given} if copy.exists() else {})
-        }
+        held = _rows(read_participants(copy))
+        by_source: dict[str, Rows] = dict(
+            last["rows"]
+            if "rows" in last
+            else {str(source): _first_copied(out, source, given, held)}
+        )
         before = _together(by_source)
         for folder_before in (locate(place) for place in former):
             old = str((folder_before.parent if of_table else folder_before) / _TABLE)
@@ -179,7 +197,7 @@ def copy_participants(
         taken, subjects = _taken(out, given, by_source.get(str(source), {}), stems, whole)
         others = {s: {k: rows[k] for k in rows.keys() - taken} for s, rows in by_source.items()}
         fields["rows"] = {s: rows for s, rows in {**others, str(source): taken}.items() if rows}
-        rows = _merged(_rows(read_participants(copy)), before, _together(fields["rows"]))
+        rows = _merged(held, before, _together(fields["rows"]))
         rows |= {f"{name} ": {} for name in subjects - {key.split()[0] for key in rows}}
         fields["sidecar"] = last.get("sidecar")
         with contextlib.suppress(FileNotFoundError):

@@ -1,8 +1,9 @@
 """Each participant's sessions.tsv, and the copy that serves once the source has been archived."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from dkiscale.cohort.ledger.documents import RECORDS, encode, read_document
+from dkiscale.cohort.ledger.records import RETIRED, Recorded, read_departure
 from dkiscale.cohort.ledger.remembered import Origin
 from dkiscale.cohort.names import entities_of, subject_of
 from dkiscale.cohort.participants import Cells, overlaid, read_sessions
@@ -64,8 +65,8 @@ def kept_sessions(out: Location) -> list[Location]:
     return [out / _KEPT / name for name in (out / _KEPT).names()]
 
 
-def keep_sessions(out: Location, origin: Origin, stems: Iterable[str]) -> None:
-    """Bring the copy up to date for these scans' participants."""
+def keep_sessions(out: Location, origin: Origin, stems: Collection[str]) -> None:
+    """Bring the copy up to date for these scans' participants, and drop the retired ones'."""
     present = {file.name for file in kept_sessions(out)}
 
     def keep(subject: str) -> None:
@@ -78,9 +79,13 @@ def keep_sessions(out: Location, origin: Origin, stems: Iterable[str]) -> None:
             copy.unlink()
 
     list(each(keep, _with_sessions(stems), out if origin.place.local else origin.place))
+    if present:
+        _forget_retired(out, present - {f"{subject_of(stem)}.json" for stem in stems})
 
 
-def forget_sessions(out: Location, subjects: Iterable[str]) -> None:
-    """Of participants who have been withdrawn."""
-    for subject in subjects:
-        (out / f"{_KEPT}/{subject}.json").unlink()
+def _forget_retired(out: Location, present: Collection[str]) -> None:
+    recorded = Recorded(out)
+    retired = {stem for stem in recorded.left if read_departure(out, stem).fate == RETIRED}
+    for subject in {*map(subject_of, retired)} - {*map(subject_of, recorded.done - retired)}:
+        if f"{subject}.json" in present:
+            (out / f"{_KEPT}/{subject}.json").unlink()

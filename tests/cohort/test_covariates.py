@@ -69,6 +69,22 @@ def test_a_tables_columns_win_and_follow_it(visits, out, tmp_path):
         assert (scan.score, scan.age, scan.sex, scan.protocol_given) == (2, 32, "F", "fast")
 
 
+def test_sessions_stay_private_and_go_with_a_retired_participant(visits, out):
+    write_sessions(visits, "ses-a\t31\tsecret\n")
+    (visits / "sub-01/sub-01_sessions.tsv").chmod(0o600)
+
+    def holding():
+        files.run("run", visits, out, "group", "--missing=retire")
+        return [p for p in out.rglob("*") if p.is_file() and b"secret" in p.read_bytes()]
+
+    cohorts.run(visits, out)
+    found = holding()
+    assert out / "summary.tsv" in found and not any(p.stat().st_mode & 0o077 for p in found)
+    shutil.rmtree(visits / "sub-01")
+    cohorts.run(visits, out)
+    assert not holding()
+
+
 def test_a_session_listed_twice_is_refused_but_stops_no_fit(visits, out):
     write_sessions(visits, "ses-a\t1\t1\nses-a\t2\t1\n")
     assert "listed again" in cohorts.run(visits, out).stderr

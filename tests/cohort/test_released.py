@@ -71,6 +71,43 @@ def test_it_gains_maps_and_scans(home):
     assert all(map_path(out, f"sub-0{n}", m).exists() for n in (1, 4) for m in ("md", "mk", "fa"))
 
 
+def test_it_takes_every_command_without_a_refit(home):
+    study, out, moved = home / "study", home / "fitted", home / "moved"
+    for plan in home.glob("*/records/plans/*.json"):  # as if it had been made here
+        plan.write_text(plan.read_text().replace('"/srv/', f'"{home}/'))
+    before = cohorts.maps_of(out)
+    (study / "participants.tsv").write_text(
+        "participant_id\tage\tarm\nsub-01\t32\ta\nsub-02\t42\tb\n"
+    )
+    cohorts.exclude(out, "sub-03\tall\tdropout")
+    for words in (["maps", "--maps=fa"], ["export", "--to=fsl"], ["peaks"], ["report"]):
+        said = files.run(words[0], out, *words[1:], "--workers=1")
+        assert "2 scans written" in said.stdout and said.stderr.count("1 scan excluded") == 1
+    assert "constrained" in (out / "methods.txt").read_text()
+    assert "first release" in files.run("maps", out, "--maps=mk-se", "--workers=1", expect=1).stderr
+    for folder in (out, moved):
+        with pytest.warns(dk.InputWarning, match="1 scan excluded"):
+            cohort = dk.open_cohort(folder)
+        assert list(cohort.age) == [32, 42] and list(cohort.arm) == ["a", "b"]
+    plain(study, out)
+    assert before.items() <= cohorts.maps_of(out).items()
+    assert json.loads((out / "records/sub-01.json").read_text())["seconds"] == 1.33
+
+    cohorts.exclude(out)
+    plain(study, out)  # It corrects sub-03, which the template's cohort must notice.
+    with pytest.raises(dk.InputError, match=r"1 scan changed.*sub-03"):
+        dk.open_cohort(moved)
+
+
+def test_an_edit_to_its_own_participants_wins(home):
+    (home / "fitted/participants.tsv").write_text(
+        "participant_id\tage\nsub-01\t1\nsub-02\t2\nsub-03\t3\n"
+    )
+    for _ in range(2):
+        assert list(dk.open_cohort(home / "fitted").age) == [1, 2, 3]
+        files.run("run", home / "study", home / "fitted", "group")
+
+
 def as_if_given(out, stems, **options):
     """Records as the first release wrote them for other options. A file is an input."""
     for stem in stems:

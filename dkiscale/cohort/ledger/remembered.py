@@ -16,6 +16,7 @@ from dkiscale.io.files.paths import locate
 from dkiscale.options.cohort import NIFTI, REPORT, ZARR
 from dkiscale.options.reading import AUTO_MASK
 
+COPYING_NS = 2 * 10**9  # Copying a folder gives its files times this far apart, in any order.
 _FILE = f"{RECORDS}/cohort/options.json"
 
 

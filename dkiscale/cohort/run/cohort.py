@@ -27,7 +27,7 @@ from dkiscale.cohort.run.departures import FEW_SCANS, Comparison, Planned
 from dkiscale.cohort.run.job import DISK_FULL, Job, Outcome
 from dkiscale.cohort.run.runner import Outcomes, workers_for
 from dkiscale.cohort.run.update import StoredTask
-from dkiscale.cohort.sessions import forget_sessions, keep_sessions
+from dkiscale.cohort.sessions import keep_sessions
 from dkiscale.io.files.access import allowed_mode
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import locate
@@ -104,12 +104,8 @@ def _prepare(run: Run, comparison: Comparison, outdated: Sequence[Record]) -> No
         try:
             stems = {item.entry.stem for item in run.planned if item.scan}
             copy_participants(out, source, stems, not selection.limits, replaced)
-            share = (item.entry.stem for item in share_of(run.planned, selection))
+            share = [item.entry.stem for item in share_of(run.planned, selection)]
             keep_sessions(out, Origin.at(source), share)
-            retired = (stem for stem, left in departures.items() if left.fate == records.RETIRED)
-            forget_sessions(
-                out, {*map(names.subject_of, retired)} - {*map(names.subject_of, stems)}
-            )
         except InputError as error:  # No scan's result depends on it.
             code, file, cause, remedy, _ = error.findings[0]
             warn(code, file, cause, f"{remedy} Until then it is left out of the results.")
