@@ -3,8 +3,9 @@
 import math
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -60,6 +61,28 @@ def _is_implied(header: Any, grid: Grid) -> bool:
     return grid.matches(Grid(grid.shape, header.get_base_affine()))
 
 
+@contextmanager
+def image_stream(
+    path: Path,
+    grid: Grid,
+    trailing: tuple[int, ...],
+    dtype: Any,
+    name: str,
+    attrs: Mapping[str, Any] | None = None,
+    accepted: Sequence[str] = (),
+) -> Iterator[Any]:
+    """A file whose header is written. Its values are to follow, little-endian with i fastest."""
+    header = _header(grid, trailing, dtype, name, attrs or {})
+    if accepted:
+        note = f"dkiscale --accept {','.join(accepted)}"
+        header.extensions.append(nib.nifti1.Nifti1Extension("comment", note.encode()))
+    with path.open("wb") as file:
+        gzipped = path.name.lower().endswith(".gz")
+        with igzip.IGzipFile("", "wb", 1, file, mtime=0) if gzipped else file as stream:
+            header.write_to(stream)
+            yield stream
+
+
 def _place(raw: IO[bytes], block: Array, region: tuple[slice, ...], shape: tuple[int, ...]) -> None:
     """Write a block where it belongs in a raw image, in runs as long as the layout allows."""
     whole = 0
@@ -105,15 +128,9 @@ def _export_image(scan: StoredScan, name: str, path: Path) -> None:
                 array.shape,
             )
         raw.seek(0)
-        with path.open("wb") as file:
-            gzipped = path.name.lower().endswith(".gz")
-            with igzip.IGzipFile("", "wb", 1, file, mtime=0) if gzipped else file as stream:
-                header = _header(grid, array.shape[3:], dtype, name, array.attrs)
-                if accepted := accepted_in(scan.attrs):
-                    note = f"dkiscale --accept {','.join(accepted)}"
-                    header.extensions.append(nib.nifti1.Nifti1Extension("comment", note.encode()))
-                header.write_to(stream)
-                shutil.copyfileobj(raw, stream, 1 << 20)
+        accepted = accepted_in(scan.attrs)
+        with image_stream(path, grid, array.shape[3:], dtype, name, array.attrs, accepted) as out:
+            shutil.copyfileobj(raw, out, 1 << 20)
 
 
 def export_images(scan: StoredScan, paths: Mapping[str, Path]) -> None:
