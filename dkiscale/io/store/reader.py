@@ -1,6 +1,5 @@
 """Opening a store as a lazy Dataset."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -21,11 +20,11 @@ from dkiscale.io.store.format import Checksums, Manifest, read_manifest
 STORE_NAME = "scan.zarr"  # in an output folder
 
 
-@dataclass(frozen=True, eq=False)
 class _ChunkReader:
-    store: Location
-    array: StoredArray
-    checksums: Checksums
+    """No dataclass, since Dask would search through its every checksum."""
+
+    def __init__(self, store: Location, array: StoredArray, checksums: Checksums) -> None:
+        self.store, self.array, self.checksums = store, array, checksums
 
     def __call__(self, block_id: tuple[int, ...]) -> Array:
         return read_chunk(self.store, self.array, block_id, self.checksums[block_id])
