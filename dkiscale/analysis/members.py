@@ -2,7 +2,6 @@
 
 import glob
 import math
-import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -18,9 +17,9 @@ from dkiscale.cohort.covariates import given_cells
 from dkiscale.cohort.ledger.pooling import finished_scans
 from dkiscale.cohort.ledger.status import State, is_cohort
 from dkiscale.cohort.participants import PARTICIPANT
-from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import locate, on_disk
+from dkiscale.io.files.paths import as_given, locate
+from dkiscale.io.files.patterns import matching
 from dkiscale.io.store.reader import open_store
 from dkiscale.report.scan_page import scan_name
 
@@ -47,20 +46,23 @@ class Member:
             )
         return self.fields[field[1]]
 
-    def file(self, pattern: PathLike) -> OnDisk:
-        """The one file that a pattern with {fields} and * names for this scan."""
-        if os.path.exists(pattern := on_disk(pattern)):
-            return pattern
-        pieces = [_FIELD.sub(self._value, piece) for piece in str(pattern).split("*")]
+    def file(self, pattern: PathLike | Location) -> Location:
+        """The one file or folder that a pattern with {fields} and * names for this scan."""
+        place = as_given(pattern)
+        pieces = str(place).split("*")
+        if (len(pieces) == 1 and not _FIELD.search(pieces[0])) or (place.local and place.exists()):
+            return place
+        pieces = [_FIELD.sub(self._value, piece) for piece in pieces]
         if len(pieces) == 1:
-            return OnDisk(pieces[0])
-        found = sorted(glob.glob("*".join(map(glob.escape, pieces))))
+            return as_given(pieces[0])
+        found = matching("*".join(map(glob.escape, pieces)))
         if len(found) != 1:
-            cause = f"several files match ({some_of(found)})" if found else "no file matches"
+            several = f"several files match ({some_of(list(map(str, found)))})"
+            cause = several if found else "no file matches"
             raise InputError(
                 "bad-pattern", "*".join(pieces), f"{cause}.", "Name one file for each scan."
             )
-        return OnDisk(found[0])
+        return found[0]
 
 
 def _fields(name: str, stem: str, facts: Mapping[str, str]) -> dict[str, str]:

@@ -4,12 +4,14 @@ import sys
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.io import savemat
 from scipy.ndimage import binary_erosion, gaussian_filter
 from scipy.spatial.transform import Rotation
 
 import dkiscale as dk
+from dkiscale.analysis.resample import verb
 from dkiscale.analysis.resample.direction import check_direction
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.grid import Grid, grid_of
@@ -46,6 +48,11 @@ def peers(request, tmp_path_factory):
     template = centred((30, 32, 26), [-1.7 * request.param, 1.7, 1.7], [0, 4, 0])
     save(folder / "scan.nii.gz", scan.mk, grid_of(scan))
     save(folder / "template.nii.gz", np.ones(template.shape), template)
+    i, j, k = np.indices(template.shape)
+    atlas = (1 + i // 6 + 5 * (j // 8) + 20 * (k // 9)) * (i > 2) * (i < 27) * (k > 2) * (k < 23)
+    save(folder / "atlas.nii.gz", atlas * (j > 2) * (j < 29), template)
+    balls = [1 - np.sqrt((i - c) ** 2 + (j - 15) ** 2 + (k - 12) ** 2) / 9 for c in (4, 14, 18)]
+    save(folder / "chances.nii.gz", np.stack(balls, -1).clip(0), template)
     script = files.ROOT / "tests" / "support" / "registration_peers.py"
     subprocess.run([python, "-P", script], cwd=folder, check=True)
     return folder, scan
@@ -97,6 +104,35 @@ def test_results_equal_fsls_own(peers, case, transform):
     np.testing.assert_allclose(ours.mk.values[inner], theirs[inner], atol=1e-4)
 
 
+TO_THE_SCAN = {"chain": ["[affine.mat,1]", "warp.nii.gz"], "composite": "composite.h5"}
+
+
+@pytest.mark.parametrize("case", [*TO_THE_SCAN, "flirt"])
+def test_labels_reach_the_scan_as_ants_and_fsl_bring_them(peers, case, monkeypatch):
+    folder, scan = peers
+    monkeypatch.chdir(folder)
+    transforms = TO_THE_SCAN.get(case, "[flirt.mat,1]")
+    ours = dk.roi_table(scan, "atlas.nii.gz", transforms=transforms).set_index("label")
+    theirs = files.load(f"atlas-{case}.nii.gz").astype(int).ravel()
+    expected = pd.Series(scan.mk.values.ravel()).groupby(theirs).agg(["count", "mean"])[1:]
+    assert len(expected) > 40 and expected["count"].sum() > 3000
+    # ANTs works in float32, so a point at a voxel's very edge may fall on its other side.
+    differences = ours["count"].sub(expected["count"], fill_value=0).abs()
+    assert differences.sum() <= 4
+    same = expected.index[differences[expected.index] == 0]
+    np.testing.assert_allclose(ours["mean"][same], expected["mean"][same], rtol=1e-9)
+
+
+@pytest.mark.parametrize("case", TO_THE_SCAN)
+def test_weights_reach_the_scan_as_ants_brings_them(peers, case, monkeypatch):
+    folder, scan = peers
+    monkeypatch.chdir(folder)
+    ours = dk.roi_table(scan, weights="chances.nii.gz", transforms=TO_THE_SCAN[case])
+    theirs = np.moveaxis(files.load(f"chances-{case}.nii.gz"), 3, 0)
+    assert (ours["count"] > 300).all()
+    np.testing.assert_allclose(ours["mean"], [np.average(scan.mk, weights=w) for w in theirs], 1e-4)
+
+
 def test_mixed_tools_and_inverted_fields_are_refused(peers):
     folder, scan = peers
     template = folder / "template.nii.gz"
@@ -123,6 +159,15 @@ def test_the_edge_of_the_mask_is_not_darkened_and_gaps_stay_gaps(template):
     assert np.isfinite(moved.mk).sum() == moved.mask.sum() - 1
     np.testing.assert_allclose(moved.mk.values[np.isfinite(moved.mk)], 0.8)
     assert set(np.unique(moved.fit_flags)) == {0, 128}
+
+
+def test_a_template_in_many_chunks_is_as_in_one(template, monkeypatch):
+    scan = scan_on(centred((9, 9, 9), [2, 2, 2], [5, 10, 0]))
+    whole = dk.resample(scan, template).compute()
+    monkeypatch.setattr(verb, "SLAB_VOXELS", 900)
+    monkeypatch.setattr(verb, "_BATCH_VOXELS", 300)
+    cut = dk.resample(scan, template)
+    assert cut.mk.chunks[2] == (4, 4, 4, 3) and whole.identical(cut.compute())
 
 
 def itk_text(shift):
@@ -192,12 +237,14 @@ def test_spline_coefficients_and_the_wrong_direction_are_refused(template, tmp_p
 )
 def test_names_that_say_a_chain_leads_elsewhere(scan, applied, template, code):
     chain = [(f"sub-01_{name.strip('!')}_xfm.h5", "!" in name) for name in applied.split()[::-1]]
-    try:
-        check_direction(chain, f"/from-a_to-b/sub-01_{scan}.nii", f"{template}.nii.gz")
-    except dk.InputError as error:
-        assert error.findings[0].code == code
-    else:
-        assert code is None
+    back = [(file, not inverse) for file, inverse in chain[::-1]]
+    for given, to_scan in ((chain, False), (back, True)):
+        try:
+            check_direction(given, f"/from-a_to-b/sub-01_{scan}.nii", f"{template}.nii.gz", to_scan)
+        except dk.InputError as error:
+            assert error.findings[0].code == code
+        else:
+            assert code is None
 
 
 @pytest.mark.parametrize(

@@ -122,10 +122,12 @@ def test_a_renamed_scan_counts_once(study):
 def test_a_stale_scan_counts_again_once_it_is_fitted_and_moved(study):
     study.resample()
     cohorts.add_scan(study.bids, "sub-02", seed=9)
-    study.assert_counted(["sub-01", "sub-03"])
+    assert study.measured(study.out) == ["sub-01", "sub-03"]
+    assert "sub-02" in study.roi(study.moved, expect=2).stderr
     study.resample()
+    study.assert_counted(["sub-01", "sub-03"])
     study.fit()
-    assert study.measured(study.moved) == ["sub-01", "sub-03"]
+    assert "dkiscale resample" in study.roi(study.moved, expect=2).stderr
     study.resample()
     study.assert_counted(SCANS)
     np.testing.assert_allclose(dk.open_cohort(study.moved).mk, dk.open_cohort(study.out).mk, 1e-6)

@@ -1,7 +1,8 @@
 """Writes transforms with ANTs and with FSL's Python library, and what those make of an image.
 
-Run as a script in an environment that has antspyx and fslpy, in a folder that holds scan.nii.gz
-and template.nii.gz. Each case's result is CASE.nii.gz.
+Run as a script in an environment that has antspyx and fslpy, in a folder that holds scan.nii.gz,
+template.nii.gz, and on the template's grid atlas.nii.gz and the 4-D chances.nii.gz.
+Each case's result is CASE.nii.gz.
 """
 
 import ants
@@ -87,6 +88,15 @@ def with_ants():
                 template, scan, files, interpolator, whichtoinvert=inverted
             )
         ants.image_write(moved, f"{case}.nii.gz")
+    atlas, chances = ants.image_read("atlas.nii.gz"), ants.image_read("chances.nii.gz")
+    for case, files, inverted in [
+        ("chain", ["affine.mat", "warp.nii.gz"], [True, False]),
+        ("composite", ["composite.h5"], [False]),
+    ]:
+        moved = ants.apply_transforms(scan, atlas, files, "nearestNeighbor", whichtoinvert=inverted)
+        ants.image_write(moved, f"atlas-{case}.nii.gz")
+        moved = ants.apply_transforms(scan, chances, files, imagetype=3, whichtoinvert=inverted)
+        ants.image_write(moved, f"chances-{case}.nii.gz")
 
 
 def with_fsl():
@@ -96,6 +106,11 @@ def with_fsl():
     flirt.writeFlirt(matrix, "flirt.mat")
     moved, _ = resample.resampleToReference(scan, template, world, mode="constant")
     Image(moved, header=template.header).save("flirt.nii.gz")
+
+    moved, _ = resample.resampleToReference(
+        Image("atlas.nii.gz"), scan, affine.invert(world), order=0, smooth=False, mode="constant"
+    )
+    Image(moved, header=scan.header).save("atlas-flirt.nii.gz")
 
     voxels = np.indices(template.shape).reshape(3, -1).T
     points = affine.transform(voxels, template.voxToWorldMat).reshape(*template.shape, 3)

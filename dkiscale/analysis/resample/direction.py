@@ -1,4 +1,4 @@
-"""Telling from BIDS names that transforms do not lead from a scan to a template.
+"""Telling from BIDS names that transforms do not lead from a scan to a template, or back.
 
 A name counts against a transform only if nothing in the other names speaks for it.
 """
@@ -61,12 +61,16 @@ def _joined(links: Sequence[_Link]) -> bool:
     return all(one.end and one.end == other.start for one, other in itertools.pairwise(links))
 
 
-def check_direction(transforms: Sequence[tuple[str, bool]], scan: str, template: str) -> None:
-    """`transforms` are files, each with whether it is inverted, the one nearest the template first.
+def check_direction(
+    transforms: Sequence[tuple[str, bool]], scan: str, template: str, to_scan: bool = False
+) -> None:
+    """`transforms` are files, each with whether it is inverted, the one applied last first.
 
-    `scan` is the image in whose space the maps lie.
+    `scan` is the image in whose space the maps lie. A chain that brings an atlas `to_scan` is
+    judged as its inverse would be.
     """
-    applied = (_link(*transform) for transform in reversed(transforms))
+    outward = transforms if to_scan else transforms[::-1]
+    applied = (_link(file, inverse != to_scan) for file, inverse in outward)
     # An affine and a field may share the entities of the one registration that they make up.
     links = [next(same) for _, same in itertools.groupby(applied, lambda link: link[:2])]
     befores = [_space(scan), *(link.end for link in links)]
@@ -74,12 +78,14 @@ def check_direction(transforms: Sequence[tuple[str, bool]], scan: str, template:
     for link, before, after in zip(links, befores, afters, strict=False):
         arrives = link is links[-1] and link.end == _own_space(template)
         if not arrives and _runs_back(link, before, after):
+            start, end = (link.end, link.start) if to_scan else (link.start, link.end)
+            wanted = "the atlas must move from the template towards the scan"
             raise InputError(
                 "transform-runs-backwards",
                 link.file,
-                f"by its name, as it is given this moves images from {link.start} to {link.end}, "
-                "but maps must move from the scan towards the template.",
-                f"Give the transform from {link.end} to {link.start}; [FILE,1] inverts an affine. "
+                f"by its name, as it is given this moves images from {start} to {end}, but "
+                f"{wanted if to_scan else 'maps must move from the scan towards the template'}.",
+                f"Give the transform from {end} to {start}; [FILE,1] inverts an affine. "
                 "If this one is right, give it a name without from- and to-.",
             )
     if not _joined(links) and _joined(links[::-1]):
@@ -87,5 +93,5 @@ def check_direction(transforms: Sequence[tuple[str, bool]], scan: str, template:
             "transforms-out-of-order",
             ", ".join(file for file, _ in transforms),
             "by their names, these are in the reverse order.",
-            "Give the one nearest the template first.",
+            f"Give the one nearest the {'scan' if to_scan else 'template'} first.",
         )

@@ -6,8 +6,8 @@ from typing import IO, Any
 import numpy as np
 from nibabel.affines import from_matvec
 
-from dkiscale.analysis.interpolation import Field
 from dkiscale.base.types import Array
+from dkiscale.math.interpolation import Field, Step
 
 LPS_TO_RAS = np.array([-1, -1, 1], np.float32)
 _MATRICES = (
@@ -15,15 +15,15 @@ _MATRICES = (
     "FixedCenterOfRotationAffineTransform",
 )
 
-Step = Array | Field
 _Entry = tuple[str, Any, Any]  # ITK's name for its kind, its parameters, and its fixed parameters
 
 
 def _field(parameters: Array, fixed: Array) -> Field:
     shape, origin, spacing, axes = np.split(fixed, [3, 6, 9])
-    moves = np.moveaxis(parameters.reshape(3, *shape.astype(int), order="F"), 0, -1)
+    moves = np.require(parameters, np.float32, ["C", "W"]).reshape(3, *shape.astype(int), order="F")
+    moves[:2] *= -1
     affine = np.diag([*LPS_TO_RAS, 1.0]) @ from_matvec(axes.reshape(3, 3) * spacing, origin)
-    return Field(moves * LPS_TO_RAS, affine, ends=True)
+    return Field(np.moveaxis(moves, 0, -1), affine, ends=True)
 
 
 def _linear(kind: str, parameters: Array, fixed: Array) -> tuple[Array, Array]:
@@ -66,9 +66,12 @@ def _steps(entries: list[_Entry]) -> list[Step]:
 
 
 def _hdf5_entry(group: Any) -> _Entry:
-    held = {name.replace("Tranform", "Transform"): group[name][()] for name in group}  # ITK 4's
+    held = {name.replace("Tranform", "Transform"): group[name] for name in group}  # ITK 4's
     name = np.ravel(held["TransformType"])[0].decode()
-    return name, held.get("TransformParameters"), held.get("TransformFixedParameters", [])
+    numbers = held.get("TransformParameters", np.empty(0))
+    if "DisplacementField" in name:  # Narrowed as it is read, it takes a third of the memory.
+        numbers = numbers.astype(np.float32)
+    return name, numbers[()], held.get("TransformFixedParameters", np.empty(0))[()]
 
 
 def read_hdf5(file: IO[bytes]) -> list[Step]:

@@ -11,7 +11,8 @@ import xarray as xr
 
 from dkiscale.analysis.members import Member, members_of
 from dkiscale.analysis.resample.direction import check_direction
-from dkiscale.analysis.resample.transforms import split_inverse
+from dkiscale.analysis.resample.memory import within_memory
+from dkiscale.analysis.resample.transforms import spelt, split_inverse, transforms_of
 from dkiscale.analysis.resample.verb import resample
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.clusters.connect import use_cluster
@@ -29,17 +30,17 @@ from dkiscale.cohort.run.job import Bench, Job
 from dkiscale.cohort.run.runner import allocate_scans
 from dkiscale.cohort.run.update import StoredTask, checksum_of
 from dkiscale.io.files.checksum import Seen
-from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import locate, on_disk
+from dkiscale.io.files.paths import as_given, locate, reached
 from dkiscale.io.nifti.checksum import file_checksum
 from dkiscale.io.nifti.header import open_image
 from dkiscale.io.store.reader import STORE_NAME, open_store
-from dkiscale.io.store.stored import StoredScan
+from dkiscale.io.store.stored import StoredScan, open_stored
 from dkiscale.options.cohort import NIFTI, RESAMPLING, ZARR
 from dkiscale.options.option import Options
 from dkiscale.pipeline.names import file_name, made_from_a_fit
 from dkiscale.pipeline.save import Saving, save
+from dkiscale.report.verdict import judge_store
 
 _OWN_FOLDER = "Give resampled maps a folder of their own."
 
@@ -50,26 +51,25 @@ def _label(options: Options) -> str:
     return options.space or (named[1] if named else "template")
 
 
-def _transforms(options: Options, member: Member) -> list[tuple[str, bool]]:
-    """This scan's files, and whether each is inverted."""
-    patterns = map(split_inverse, options.transform or ())
-    return [(str(member.file(pattern).absolute()), inverse) for pattern, inverse in patterns]
-
-
 def _moved(member: Member, transforms: Sequence[tuple[str, bool]], options: Options) -> xr.Dataset:
-    files = [f"[{path},1]" if inverse else path for path, inverse in transforms]
-    maps = member.open()
+    """Quality is judged before interpolation, which would hide noise, so the verdict goes along."""
+    maps, fitted = member.open(), member.state and member.state.record
+    verdict = fitted.judged if fitted else judge_store(open_stored(maps.encoding["source"]))
     return resample(
-        maps, options.template, files, names=options.maps, interpolation=options.interpolation
+        maps.assign_attrs(verdict=verdict.encoded()),
+        options.template,
+        spelt(transforms),
+        names=options.maps,
+        interpolation=options.interpolation,
     )
 
 
-def _resample_scan(member: Member, options: Options, out: OnDisk, overwrite: bool) -> None:
+def _resample_scan(member: Member, options: Options, out: Location, overwrite: bool) -> None:
     if is_cohort(out):
         raise InputError("foreign-output", out, "holds a cohort.", _OWN_FOLDER)
     if (out / STORE_NAME).exists() and "template" not in open_store(out).attrs.get("options", {}):
         raise InputError("foreign-output", out, "holds a fit.", _OWN_FOLDER)
-    moved = _moved(member, _transforms(options, member), options)
+    moved = _moved(member, transforms_of(member, options.transform), options)
     images = {str(name): file_name(str(name)) for name in moved}
     with save(out, [*images.values(), STORE_NAME], overwrite, store=True) as saving:
         saving.outdated = made_from_a_fit()
@@ -98,7 +98,6 @@ class ResampleTask(StoredTask):
         member, transforms = job.scan
         checksums = {role: checksum_of(path, bench) for role, (path, _) in job.inputs.items()}
         stored = saving.write(_moved(member, transforms, self.settings), {}, STORE_NAME)
-        # Quality is judged before interpolation, which would hide noise.
         fitted = member.state.record
         record = self.describe(job, stored, checksums)
         return stored, replace(record, protocol=fitted.protocol, summary=fitted.summary)
@@ -123,7 +122,7 @@ def _planned(member: Member, task: ResampleTask) -> Planned:
     }
     entry = Entry(origin.name, names.stem_of(entities), kinds=task.kinds, columns=columns)
     try:
-        transforms = _transforms(options, member)
+        transforms = transforms_of(member, options.transform)
     except InputError as error:
         return Planned(entry._replace(problem=error.findings[0]))
     paths = {"dwimap": str(member.state.store), "template": options.template}
@@ -186,11 +185,11 @@ def resample_files(
     """Returns the states of a cohort's scans."""
     if not given.template:
         raise InputError("bad-option", "", "No template was given.", "Name one with --template.")
-    open_image(on_disk(given.template), Findings())
+    template = open_image(reached(given.template), Findings()).grid
     members = members_of(source, shard)
     if members[0].state is None:
-        with use_cluster(allocate(running.replace(cluster="threads"))):
-            _resample_scan(members[0], given, on_disk(destination), overwrite)
+        with use_cluster(allocate(within_memory(running.replace(cluster="threads"), template))):
+            _resample_scan(members[0], given, as_given(destination), overwrite)
         return []
     out, origin = locate(destination), locate(source)
     before = read_remembered(out)
@@ -211,4 +210,6 @@ def resample_files(
     differences = partial(_differences, held, now) if held and differ else None
     # Whether a scan that is not in this plan still counts is for the source cohort to say.
     run = Run(task, str(origin), planned, Selection(shard=shard), before, now, differences, KEPT)
-    return run_scans(run, allocate_scans(running), running.timeout)
+    return run_scans(
+        run, allocate_scans(within_memory(running, template, cohort=True)), running.timeout
+    )

@@ -1,6 +1,8 @@
 """Label images, and putting them on a scan's grid."""
 
+import math
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +10,15 @@ import nibabel as nib
 import numpy as np
 from nibabel.freesurfer.mghformat import MGHError
 
-from dkiscale.analysis.interpolation import nearest, voxel_indices
+from dkiscale.analysis.roi.regions import Origin, Region, Target
 from dkiscale.base.errors import Findings, InputError, warn
 from dkiscale.base.types import Array
-from dkiscale.dataset.grid import Grid
+from dkiscale.dataset.grid import Grid, Turn
 from dkiscale.io.files.location import Location
-from dkiscale.io.files.paths import readable_file
-from dkiscale.io.nifti.images import read_image
+from dkiscale.io.files.scratch import local_copy
+from dkiscale.io.nifti.images import open_companion
+from dkiscale.io.nifti.voxels import stream_voxels
+from dkiscale.math.interpolation import nearest
 
 _EXACT_IN_FLOAT32 = 2**24
 _FLOAT_ERROR = 1e-3
@@ -26,34 +30,22 @@ class Labels:
 
     image: Array
     present: Array
-    grid: Grid
-    source: str
+    origin: Origin
 
-    def on(self, grid: Grid, scan: str, resample: bool) -> Array:
-        if self.grid.matches(grid):
-            return self.image
-        if turn := self.grid.turn_onto(grid):
-            return turn.apply(self.image)
-        if not resample:
-            raise InputError(
-                "grid-mismatch",
-                self.source,
-                f"is on another grid than {scan}.\n  labels: {self.grid}\n  scan: {grid}\n",
-                "If both are in the same space, add --resample (resample=True in Python). If "
-                "not, register the labels to the scan first.",
-            )
-        places = nib.affines.apply_affine(
-            np.linalg.inv(self.grid.affine) @ grid.affine, voxel_indices(grid.shape)
+    @property
+    def source(self) -> str:
+        return self.origin.name
+
+    def regions(self, target: Target) -> Iterator[Region]:
+        way = target.way_from(self.origin, self.image.shape)
+        every = (
+            way.apply(self.image).ravel("F") if isinstance(way, Turn) else nearest(self.image, way)
         )
-        image = nearest(self.image, places).reshape(grid.shape)
-        if not image.any():
-            raise InputError(
-                "grid-mismatch",
-                self.source,
-                f"no label lies within {scan}, so they are not in the same space.",
-                "Register the labels to the scan first.",
-            )
-        return image
+        voxels = np.flatnonzero(every != 0).astype(np.int32)
+        voxels = voxels[np.argsort(every[voxels], kind="stable")]
+        starts = np.searchsorted(every[voxels], self.present[1:])
+        for label, own in zip(self.present.tolist(), np.split(voxels, starts), strict=True):
+            yield Region(label, "", own)
 
 
 def _rounding_error(span: float) -> float:
@@ -81,9 +73,10 @@ def _check_whole(found: Array, source: str) -> None:
         warn("labels-rounded", source, cause)
 
 
-def checked_labels(values: Array, grid: Grid, source: str) -> Labels:
+def checked_labels(values: Array, origin: Origin) -> Labels:
+    source = origin.name
     values = np.nan_to_num(np.ma.filled(values, 0), nan=0, posinf=0.5, neginf=0.5)
-    found = np.unique(values)
+    found = np.unique(values.ravel("K"))
     if found.dtype.kind == "f":
         _check_whole(found, source)
     present = np.setdiff1d(np.rint(found.astype(float)).astype(np.int64), [0])
@@ -92,14 +85,16 @@ def checked_labels(values: Array, grid: Grid, source: str) -> Labels:
             "not-labels", source, "every voxel is 0, the background.", "Give a label image."
         )
     image = np.rint(values) if values.dtype.kind == "f" else values
-    return Labels(image.astype(np.int64), present, grid, source)
+    kind = np.int16 if abs(present).max() < 2**15 else np.int64  # NumPy sorts int16 by radix.
+    return Labels(image.astype(kind, order="F"), present, origin)
 
 
 def _read_exactly(path: Location) -> tuple[Array, Grid]:
     try:
-        image: Any = nib.load(str(readable_file(path)))
-        shape = tuple(map(int, image.shape[:3]))
-        return np.asarray(image.dataobj).reshape(shape), Grid(shape, image.affine)
+        with local_copy(path) as file:
+            image: Any = nib.load(file, mmap=False)
+            shape = tuple(map(int, image.shape[:3]))
+            return np.asarray(image.dataobj).reshape(shape), Grid(shape, image.affine)
     except InputError:
         raise
     except (
@@ -123,8 +118,11 @@ def _read_exactly(path: Location) -> tuple[Array, Grid]:
 def read_labels(path: Location) -> Labels:
     """From NIfTI, or FreeSurfer's MGZ."""
     if path.suffix.lower() in (".mgz", ".mgh"):
-        return checked_labels(*_read_exactly(path), str(path))
-    values, grid = read_image(path, Findings(), "--labels", 1)
+        values, grid = _read_exactly(path)
+        return checked_labels(values, Origin(grid, str(path)))
+    image = open_companion(path, Findings(), "--labels", 1)
+    with stream_voxels(image, Findings()) as stream:
+        values = stream.read(math.prod(image.grid.shape)).reshape(image.grid.shape, order="F")
     if (abs(values) >= _EXACT_IN_FLOAT32).any():  # The Allen atlases have such labels.
         values = _read_exactly(path)[0]
-    return checked_labels(values.reshape(grid.shape), grid, str(path))
+    return checked_labels(values, Origin(image.grid, str(path), image))

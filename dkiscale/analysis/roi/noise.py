@@ -1,86 +1,133 @@
-"""The noise in a region's mean, which averages out slowly if neighbours share theirs."""
+"""The standard errors of regions' means, from what a fit recorded of the noise."""
 
-from dataclasses import dataclass, field
+from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from dkiscale.analysis.roi.images import Images
+from dkiscale.analysis.roi.regions import Footprint, Region
+from dkiscale.analysis.roi.sampling import TRAIT_VARIABLES, draw, extended, traits_of
+from dkiscale.base.blas import one_thread
 from dkiscale.base.errors import InputError
 from dkiscale.base.flags import FitFlag
+from dkiscale.base.progress import advance
 from dkiscale.base.types import Array
+from dkiscale.checks.error_bars import errors_of, judge_residuals
 from dkiscale.dataset.grid import SPACE
 from dkiscale.dataset.variables import scheme_of
 from dkiscale.maps.registry import MAPS, Map
-from dkiscale.ops.uncertainty import add_errors
-from dkiscale.options.estimators import ESTIMATORS
+from dkiscale.ops.uncertainty import ErrorInputs, error_inputs
 from dkiscale.options.maps import INTEGRATOR
 from dkiscale.uncertainty.gradients import CLOSED_FORMS
-from dkiscale.uncertainty.neighbours import correlations, filtered, sign_count
+from dkiscale.uncertainty.neighbours import correlations, sign_count
+from dkiscale.uncertainty.propagate import Propagation
+from dkiscale.uncertainty.regions import deviations_of_sums
 
-# The square in which an estimator's voxels share their noise.
-_SQUARE, _AROUND = [np.ones(2), np.ones(2), np.ones(1)], 8
+
+def _filled(errors: Array, known: Array) -> Array:
+    """(kind, map, voxel) errors, all finite, or NaN for a map that has none.
+
+    A voxel that has a value, but too few samples to show its noise, counts as a typical one.
+    """
+    shown = np.isfinite(errors[0] + errors[-1])
+    for row in np.flatnonzero(~shown.all(axis=1)):
+        typical = errors[:, row, shown[row] & known[row]]
+        errors[:, row, ~shown[row]] = (
+            np.median(typical, 1, keepdims=True) if typical.size else np.nan
+        )
+    return errors
+
+
+def _of_mean(
+    region: Region, errors: Array, known: Array, sharing: list[Array], shape: tuple[int, ...]
+) -> Array:
+    weights = known * (np.float32(1) if region.weights is None else region.weights)
+    sums = deviations_of_sums(region.places(shape), errors[0], errors[-1], weights, sharing)
+    advance()
+    return sums / weights.sum(axis=1, dtype=np.float64)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Images of standard errors, by their map's variable.
+    scan: xr.Dataset
+    entries: list[Map]
+    inputs: ErrorInputs
 
-    An estimator that draws on neighbours lowers each voxel's own error, but not that of a wide
-    region's mean. That follows from the `pooled` errors.
-    """
+    @property
+    def variables(self) -> list[str]:
+        return [*self.inputs.images, "residual_signs"]
 
-    own: dict[str, Array] = field(default_factory=dict)
-    pooled: dict[str, Array] = field(default_factory=dict)
-    correlations: list[Array] = field(default_factory=list)
+    def _correlations(self, images: Images) -> list[Array] | None:
+        """None if the residuals show that the scan was denoised."""
+        signs, mask = images.read("residual_signs"), images.mask
+        both = {"residual_signs": (SPACE, signs), "mask": (SPACE, mask)}
+        held = xr.Dataset(both, self.scan["bval"].coords, self.scan.attrs)
+        try:
+            judge_residuals(held, self.inputs.method).compute(scheduler="synchronous")
+        except InputError:
+            return None
+        known = mask & (signs > 0) & (images.flags & FitFlag.BACKGROUND.value == 0)
+        # Transposed, they are read in the order that they are stored.
+        return correlations(signs.T, known.T, sign_count(scheme_of(self.scan)))[::-1]
 
-    def of_mean(self, name: str, places: tuple[Array, ...]) -> float:
-        if name not in self.own:
-            return np.nan
-        own, pooled = (
-            errors[name][places].astype(np.float64) for errors in (self.own, self.pooled)
-        )
-        known = np.isfinite(own + pooled)
-        if not known.any():
-            return np.nan
-        # A voxel that has a value, but too few samples to show its noise, counts as a typical one.
-        own, pooled = (np.where(known, e, np.median(e[known])) for e in (own, pooled))
-        # Neighbours cannot average out the noise that they share.
-        in_plane = max(self.correlations[0][1] + self.correlations[1][1], 0) / 2
-        own = np.sqrt(own**2 + in_plane * np.maximum(pooled**2 - own**2, 0))
-        places = tuple(axis - axis.min() + 1 for axis in places)
-        kept, lent = np.zeros((2, *(axis.max() + 2 for axis in places)))
-        kept[places], lent[places] = _shares(own, pooled)
-        weights = kept + (filtered(lent, _SQUARE) - lent) / _AROUND
-        return float(
-            np.sqrt(max(np.sum(weights * filtered(weights, self.correlations)), 0)) / len(own)
-        )
+    def _errors(self, voxels: dict[str, Array]) -> Array:
+        """(kind, map, voxel): each voxel's own errors and, if they differ, its pooled ones."""
+        errors, scheme = errors_of(self.inputs.method), scheme_of(self.scan)
+        learnt = next((self.scan[name].values.ravel() for name in self.inputs.learnt), None)
+        names = defaultdict(list)
+        for entry in self.entries:
+            integrator = self.scan[entry.variable].attrs.get("integrator") or entry.integrator
+            names[integrator or INTEGRATOR.default].append(entry.name)
+        kinds = []
+        for pooled in (False, True)[: 1 + bool(errors.prior)]:
+            found: dict[str, Array] = {}
+            for integrator, some in names.items():
+                found |= Propagation(some, scheme, errors, integrator, pooled)(voxels, learnt)
+                advance()
+            kinds.append([found[entry.error().variable] for entry in self.entries])
+        return np.array(kinds, np.float32)
+
+    def of_means(
+        self, images: Images, footprint: Footprint, values: dict[str, Array], regions: list[Region]
+    ) -> dict[str, Array]:
+        """By map, each region's. `values` are the maps in the regions' `footprint`."""
+        if not footprint.image.any() or (sharing := self._correlations(images)) is None:
+            return {}
+        values = {entry.variable: values[entry.variable] for entry in self.entries}
+        known = np.array(list(map(np.isfinite, values.values())))
+        # Only errors under a prior can be told from a sample. Without traits, all are picked.
+        sampled = errors_of(self.inputs.method).prior and {*TRAIT_VARIABLES} <= {*self.variables}
+        lacking = [name for name in TRAIT_VARIABLES if sampled and name not in values]
+        held, shape = images.at(footprint.image, lacking) | values, footprint.image.shape
+        found = np.full((len(regions), len(values)), np.nan)
+        with one_thread(), np.errstate(all="ignore"):
+            b_max = float(scheme_of(self.scan).bvals.max())
+            traits = traits_of(held, b_max) if sampled else np.empty((0, known.shape[1]))
+            gaps = (~known).sum(axis=0, dtype=np.uint8)
+            samples = [
+                draw(footprint.take(traits, r.voxels), r.weights, footprint.take(gaps, r.voxels))
+                for r in regions
+            ]
+            picks = [r.voxels[sample.picks] for r, sample in zip(regions, samples, strict=True)]
+            picked = Footprint.of(picks, shape)
+            numbers = np.flatnonzero(picked.image.T)
+            errors = self._errors(
+                images.at(picked.image, [name for name in self.inputs.images if name not in held])
+                | {name: footprint.take(image, numbers) for name, image in held.items()}
+            )
+            for row, region, sample, own in zip(found, regions, samples, picks, strict=True):
+                if len(own):
+                    own_traits, counted = (
+                        footprint.take(a, region.voxels) for a in (traits, known)
+                    )
+                    every = extended(picked.take(errors, own), sample, own_traits)
+                    row[:] = _of_mean(region, _filled(every, counted), counted, sharing, shape)
+        return dict(zip(values, found.T, strict=True))
 
 
-def _shares(own: Array, pooled: Array) -> tuple[Array, Array]:
-    """The parts of the pooled error that come from the voxel itself, and from those around it.
-
-    They are such that with independent noise they make up its own error.
-    """
-    pooled = np.clip(pooled, own, np.sqrt(_AROUND + 1) * own)
-    root = np.sqrt(np.maximum((_AROUND + 1) * own**2 - pooled**2, 0) / _AROUND)
-    lent = (pooled - root) * _AROUND / (_AROUND + 1)
-    return pooled - lent, lent
-
-
-def _images(
-    scan: xr.Dataset, entries: list[Map], pooled: bool, scheduler: str | None
-) -> dict[str, Array]:
-    by_integrator: dict[str, list[Map]] = {}
-    for entry in entries:
-        integrator = scan[entry.variable].attrs.get("integrator") or entry.integrator
-        by_integrator.setdefault(integrator or INTEGRATOR.default, []).append(entry.error())
-    for integrator, errors in by_integrator.items():
-        scan = add_errors(scan, errors, integrator, pooled=pooled)
-    found = scan[[entry.error().variable for entry in entries]].compute(scheduler=scheduler)
-    return {e.variable: found[e.error().variable].transpose(*SPACE).values for e in entries}
-
-
-def noise_in(scan: xr.Dataset, maps: list[str], named: bool, scheduler: str | None) -> Noise:
+def noise_in(scan: xr.Dataset, maps: list[str], named: bool) -> Noise | None:
     """For those of the maps whose standard errors this fit gives.
 
     Errors that take 22 evaluations of a map are made only if they were asked for: if the maps
@@ -89,15 +136,7 @@ def noise_in(scan: xr.Dataset, maps: list[str], named: bool, scheduler: str | No
     entries = [entry for entry in MAPS.values() if entry.variable in maps and entry.has_error]
     slow = [entry for entry in entries if entry.formula and entry.name not in CLOSED_FORMS]
     entries = [e for e in entries if named or e not in slow or e.error().variable in scan]
-    if not entries:
-        return Noise()
     try:
-        own = pooled = _images(scan, entries, False, scheduler)
+        return Noise(scan, entries, error_inputs(scan)) if entries else None
     except InputError:
-        return Noise()
-    if (errors := ESTIMATORS[scan.attrs["options"]["estimator"]].errors) and errors.prior:
-        pooled = _images(scan, entries, True, scheduler)
-    found = scan[["residual_signs", "mask", "fit_flags"]].compute(scheduler=scheduler)
-    signs, mask, flags = (image.transpose(*SPACE).values for image in found.values())
-    known = mask & (signs > 0) & (flags & FitFlag.BACKGROUND == 0)
-    return Noise(own, pooled, correlations(signs, known, sign_count(scheme_of(scan))))
+        return None

@@ -1,12 +1,10 @@
-"""The statistics of one scan's maps in each label."""
+"""The statistics of one scan's maps in a region."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from dkiscale.analysis.roi.noise import Noise
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import SPACE
@@ -19,7 +17,7 @@ COLUMNS = (
     *("mean", "sd", "median", "q1", "q3", "se"),
 )
 _DIAGNOSTICS = ("residual", "outliers")  # Every fit has them, asked for or not.
-_QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
+_QUANTILES = np.array([0.5, 0.25, 0.75])
 
 
 def scalar_maps(dataset: xr.Dataset, names: str | Iterable[str] | None, source: str) -> list[str]:
@@ -43,40 +41,46 @@ def scalar_maps(dataset: xr.Dataset, names: str | Iterable[str] | None, source: 
     return chosen
 
 
-def _statistics(values: Array) -> tuple[float, ...]:
-    """The mean, the sample SD and `_QUANTILES`, interpolated linearly."""
-    count = len(values)
-    if not count:
-        return (np.nan,) * 5
-    ordered = np.sort(values).astype(np.float64)
-    places = [share * (count - 1) for share in _QUANTILES.values()]
-    quantiles = np.interp(places, np.arange(count), ordered)
-    return ordered.mean(), ordered.std(ddof=1) if count > 1 else np.nan, *quantiles
+def shown_name(variable: str) -> str:
+    return name if (name := variable.replace("_", "-")) in MAPS else variable
 
 
-def region_rows(
-    images: Mapping[str, Array], maps: list[str], labels: Array, present: Array, noise: Noise
-) -> pd.DataFrame:
-    """A row for each of the `present` labels and each map. `images` has `mask`, `fit_flags` if
-    there are any, and the maps, all shaped like `labels`.
-    """
-    voxels = np.nonzero(labels)
-    order = np.argsort(labels[voxels], kind="stable")
-    voxels = tuple(axis[order] for axis in voxels)
-    starts = np.searchsorted(labels[voxels], present)
-    spans = list(map(slice, starts, [*starts[1:], None]))
-    inside = images["mask"][voxels]
-    flagged = inside & (images["fit_flags"][voxels] > 0 if "fit_flags" in images else False)
+def _plain(ordered: Array) -> Array:
+    """Of rows that are sorted and finite."""
+    count = ordered.shape[1]
+    places = _QUANTILES * (count - 1)
+    below = places.astype(int)
+    low, high = (
+        ordered[:, n].astype(np.float64) for n in (below, np.minimum(below + 1, count - 1))
+    )
+    mean = ordered.mean(axis=1, dtype=np.float64)
+    deviations = ordered - mean[:, None]
+    variance = np.einsum("mv,mv->m", deviations, deviations) / (count - 1 or np.nan)
+    return np.column_stack([mean, np.sqrt(variance), low + (high - low) * (places - below)])
 
-    rows = []
-    for name in maps:
-        values = images[name][voxels]
-        known = inside & np.isfinite(values)
-        shown = name.replace("_", "-") if name.replace("_", "-") in MAPS else name
-        for label, span in zip(present, spans, strict=True):
-            places = tuple(axis[span][known[span]] for axis in voxels)
-            found = values[span][known[span]]
-            counts = len(found), len(known[span]) - len(found), np.count_nonzero(flagged[span])
-            rows.append((label, shown, *counts, *_statistics(found), noise.of_mean(name, places)))
-    table = pd.DataFrame(rows, columns=[name for name in COLUMNS if name not in ("scan", "name")])
-    return table.sort_values("label", kind="stable", ignore_index=True)
+
+def _weighted(values: Array, weights: Array) -> Array:
+    """With equal weights these are the plain ones, and scaling the weights changes none."""
+    if len(values) < 2:
+        return _plain(values[None])[0]
+    order = np.argsort(values)
+    values, shares = values[order].astype(np.float64), weights[order] / weights.sum(dtype=float)
+    mean = np.sum(shares * values)
+    variance = np.sum(shares * (values - mean) ** 2) / (np.sum(shares * (1 - shares)) or np.nan)
+    middles = np.cumsum(shares) - shares / 2
+    places = middles[0] + _QUANTILES * (middles[-1] - middles[0])
+    return np.array([mean, np.sqrt(variance), *np.interp(places, middles, values)])
+
+
+def statistics_of(values: Array, weights: Array | None) -> tuple[Array, Array]:
+    """For each row of (map, voxel) values: how many are finite; their mean, SD and quartiles."""
+    known = np.isfinite(values)
+    counts, found = known.sum(axis=1), np.full((len(values), 2 + len(_QUANTILES)), np.nan)
+    if weights is None:
+        ordered = np.sort(np.where(known, values, np.inf), axis=1)
+        for count in set(counts.tolist()) - {0}:
+            found[counts == count] = _plain(ordered[counts == count, :count])
+    else:
+        for row in np.flatnonzero(counts):
+            found[row] = _weighted(values[row, known[row]], weights[known[row]])
+    return counts, found

@@ -3,91 +3,48 @@
 import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dkiscale.analysis.members import Member, members_of
-from dkiscale.analysis.roi.labels import Labels, checked_labels, read_labels
+from dkiscale.analysis.members import members_of
+from dkiscale.analysis.resample.transforms import spelt, split_inverse, transform_files
+from dkiscale.analysis.roi.atlases import WEIGHTS, Atlas, forget_atlases
 from dkiscale.analysis.roi.lookup import read_names
-from dkiscale.analysis.roi.noise import noise_in
-from dkiscale.analysis.roi.statistics import COLUMNS, region_rows, scalar_maps
+from dkiscale.analysis.roi.measure import Measuring, Subject
+from dkiscale.analysis.roi.scans import scan_table
+from dkiscale.analysis.roi.statistics import COLUMNS
+from dkiscale.analysis.roi.table_files import Table
+from dkiscale.analysis.roi.wide import wide_pieces
 from dkiscale.base.errors import Finding, InputError, warn
 from dkiscale.base.types import Array, PathLike
 from dkiscale.clusters.connect import use_cluster
 from dkiscale.clusters.resources import allocate
 from dkiscale.cohort.discover.selection import Selection
-from dkiscale.cohort.ledger.plans import Entry
-from dkiscale.cohort.ledger.status import State, failed
-from dkiscale.cohort.run.job import Bench, Job, Outcome, Task
+from dkiscale.cohort.run.job import Job, Outcome
 from dkiscale.cohort.run.runner import allocate_scans, workers_for
 from dkiscale.dataset.compute import current_client
-from dkiscale.dataset.grid import SPACE, Grid, grid_of, restore_space
 from dkiscale.dataset.window import stream_tasks
-from dkiscale.io.files.paths import on_disk
-from dkiscale.ops.prepare import prepare
-from dkiscale.options.cohort import RUNNING
+from dkiscale.io.files.credentials import rules_in_force
+from dkiscale.io.files.paths import locate, reached
+from dkiscale.io.files.storage import StorageOptions, with_storage_options
+from dkiscale.options.cohort import RUNNING, SCALAR_MAPS, SHARD
 from dkiscale.options.option import Options
+from dkiscale.options.regions import REGIONS
 
+Measured = Iterator[tuple[int, pd.DataFrame]]  # each scan's place in the cohort, and its rows
 
-@dataclass(frozen=True, eq=False)
-class _Regions(Task):
-    label = "Measuring"
-
-    labels: Any
-    maps: str | list[str] | None
-    names: Mapping[str, str]
-    resample: bool
-    scheduler: str | None = "synchronous"
-
-    def _labels(self, member: Member, grid: Grid) -> Labels:
-        if isinstance(self.labels, xr.DataArray):
-            image = restore_space(self.labels.to_dataset(name="labels"))["labels"]
-            if "scan" in image.dims and member.name in image["scan"]:
-                image = image.sel(scan=member.name)
-            if set(image.dims) != set(SPACE):
-                raise InputError(
-                    "bad-argument",
-                    "",
-                    f"`labels` has the dimensions {image.dims}, and no one image for "
-                    f"{member.name}.",
-                    "Give it i, j and k, and `scan` if each scan has its own.",
-                )
-            values = image.transpose(*SPACE).compute(scheduler=self.scheduler).values
-            return checked_labels(values, grid_of(image), "`labels`")
-        if isinstance(self.labels, np.ndarray):
-            if self.labels.shape != grid.shape:
-                raise InputError(
-                    "grid-mismatch",
-                    "",
-                    f"`labels` has shape {self.labels.shape}, but the scan has {grid.shape}.",
-                    "Give an array of that shape, or a file.",
-                )
-            return checked_labels(self.labels, grid, "`labels`")
-        if not (pattern := self.labels or member.fields.get("labels")):
-            raise InputError(
-                "no-labels", member.name, "has no label image.", "Name one with --labels."
-            )
-        return read_labels(member.file(pattern))
-
-    def run(self, job: Job, bench: Bench) -> pd.DataFrame:
-        return self.measure(job.scan)
-
-    def measure(self, member: Member) -> pd.DataFrame:
-        scan = prepare(member.open(), [], "A table of regions", "Give the result of `derive_maps`.")
-        maps, grid = scalar_maps(scan, self.maps, member.name), grid_of(scan)
-        labels = self._labels(member, grid)
-        image = labels.on(grid, member.name, self.resample)
-        wanted = scan[[*maps, "mask", *["fit_flags"] * ("fit_flags" in scan)]].transpose(*SPACE)
-        images = {str(n): v.values for n, v in wanted.compute(scheduler=self.scheduler).items()}
-        noise = noise_in(scan, maps, self.maps is not None, self.scheduler)
-        table = region_rows(images, maps, image, labels.present, noise)
-        names = [self.names.get(label) or label for label in map(str, table["label"])]
-        return table.assign(scan=member.name, name=names)[list(COLUMNS)]
+_NO_ROWS = pd.DataFrame(
+    {
+        **{name: pd.Series(dtype=float) for name in COLUMNS[1:]},
+        **{name: pd.Series(dtype=str) for name in ("name", "map")},
+        **{name: pd.Series(dtype=int) for name in ("label", "count", "missing", "flagged")},
+    }
+)
 
 
 def _names(lut: PathLike | Mapping[int, str] | None) -> dict[str, str]:
@@ -99,46 +56,54 @@ def _names(lut: PathLike | Mapping[int, str] | None) -> dict[str, str]:
             f"`lut` is a {type(lut).__name__}.",
             'Give a look-up table\'s file, or a dict such as {17: "hippocampus"}.',
         )
-    given = {} if lut is None else lut if isinstance(lut, Mapping) else read_names(on_disk(lut))
+    given = {} if lut is None else lut if isinstance(lut, Mapping) else read_names(reached(lut))
     return {str(label).removesuffix(".0"): name for label, name in given.items()}
 
 
-def _attempt(task: _Regions, member: Member) -> Outcome:
+def _named(rows: pd.DataFrame, names: Mapping[str, str], from_one: bool) -> pd.DataFrame:
+    """Weights are numbered `from_one`, but their look-up table may count volumes from 0."""
+    labels = rows["label"].tolist()
+    shift = from_one and "0" in names and str(labels[-1]) not in names
+    pairs = zip(labels, rows["name"], strict=True)
+    return rows.assign(name=[names.get(str(n - shift)) or own or str(n) for n, own in pairs])
+
+
+def _attempt(task: Measuring, subject: Subject) -> Outcome:
     try:
-        return Outcome(result=task.measure(member))
+        return Outcome(result=task.measure(subject))
     except InputError as error:
         return Outcome(error.findings)
 
 
-def _outcomes(task: _Regions, members: Sequence[Member], running: Options) -> Iterator[Outcome]:
+def _outcomes(task: Measuring, subjects: Sequence[Subject], running: Options) -> Iterator[Outcome]:
     """A folder's scans each get a process. A Dataset's are graphs, which Dask itself runs."""
-    if members[0].state is None:
-        yield from stream_tasks(_attempt, dask.delayed(task, traverse=False), members, task.label)
+    if not (store := subjects[0].store):
+        yield from stream_tasks(_attempt, dask.delayed(task, traverse=False), subjects, task.label)
         return
-    jobs = [Job(task, member.name, member) for member in members]
+    jobs = [Job(task, subject.member.name, subject) for subject in subjects]
     client = None if "cluster" in running.given else current_client()
-    read = [state.store for member in members[:1] if (state := member.state) and state.store]
-    allocation = allocate_scans(running)
     with workers_for(
-        jobs, allocation, running.timeout, client, read=read, ordered=True
+        jobs, allocate_scans(running), running.timeout, client, read=[store], ordered=True
     ) as outcomes:
         yield from (outcome for _, outcome in outcomes)
 
 
 def _measured(
-    task: _Regions, members: Sequence[Member], running: Options, left_out: list[State]
-) -> Iterator[pd.DataFrame]:
+    task: Measuring, subjects: Mapping[int, Subject], running: Options, left_out: list[str]
+) -> Measured:
     held: list[tuple[str, Finding]] = []
-    worked = False
-    for member, outcome in zip(members, _outcomes(task, members, running), strict=True):
+    worked, warned = False, set()
+    outcomes = _outcomes(task, list(subjects.values()), running) if subjects else ()
+    for (place, subject), outcome in zip(subjects.items(), outcomes, strict=True):
         for finding in outcome.warnings:
-            warn(*finding[:4])
+            if finding not in warned:
+                warned.add(warn(*finding[:4]))
         if outcome.failure:
-            left_out.append(failed(Entry(member.name, ""), outcome.failure))
-            held.append((member.name, outcome.failure[0]))
+            left_out.append(subject.member.name)
+            held.append((subject.member.name, outcome.failure[0]))
         else:
             worked = True
-            yield outcome.result
+            yield place, outcome.result
         # Warnings wait for some scan to work, so that one slip is not reported for every scan.
         while worked and held:
             name, finding = held.pop(0)
@@ -153,64 +118,119 @@ def _measured(
         raise InputError(finding.code, "", cause, finding.remedy)
 
 
-def region_tables(
+def _alone(task: Measuring, subject: Subject, running: Options) -> Measured:
+    with use_cluster(allocate(running)) if running.given else contextlib.nullcontext():
+        yield 0, replace(task, scheduler=None).measure(subject)
+
+
+def _long_pieces(measured: Measured, scans: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    def joined(place: int, rows: pd.DataFrame) -> pd.DataFrame:
+        own = scans.take([place] * len(rows)).reset_index(drop=True)
+        return pd.concat([own.pop("scan"), rows, own], axis=1)
+
+    yield joined(*next(measured, (0, _NO_ROWS)))
+    yield from (joined(*found) for found in measured)
+
+
+def region_table(
     source: xr.Dataset | PathLike,
-    labels: PathLike | xr.DataArray | Array | None,
-    maps: str | Iterable[str] | None,
+    atlas: Atlas,
     lut: PathLike | Mapping[int, str] | None,
-    resample: bool,
-    running: Options,
-    left_out: list[State],
-    shard: str | None = None,
-) -> Iterator[pd.DataFrame]:
-    """Each scan's rows. A scan that is refused is warned of, and added to `left_out`."""
-    if not isinstance(labels, str | os.PathLike | xr.DataArray | np.ndarray | None):
-        raise InputError(
-            "bad-argument",
-            "",
-            f"`labels` is a {type(labels).__name__}.",
-            "Give a label image's file, a pattern, a DataArray or a NumPy array.",
+    options: Options,
+    left_out: list[str],
+) -> Table:
+    """Scans are measured as pieces are asked for. One that is refused is warned of, and added to
+    `left_out`.
+    """
+    if "value" in options.given and not options.wide:
+        cause = "--value chooses the statistic of a wide table."
+        raise InputError("unused-option", "", cause, "Leave it out, or add --wide.")
+    names, members = _names(lut), members_of(source, options.shard)
+    # Workers have another working folder.
+    patterns = [
+        (str(locate(p)), inverse) for p, inverse in map(split_inverse, options.transform or ())
+    ]
+    task = Measuring(options.replace(transform=spelt(patterns)), rules_in_force())
+    folder = None if isinstance(source, xr.Dataset) else locate(source)
+    share = Selection(shard=options.shard).take_shard(members)
+    taken = {member.name for member in share}
+    subjects = {
+        place: Subject(
+            member, atlas.share_of(member), member.state.store if member.state else folder
         )
-    names, members = _names(lut), members_of(source, shard)
-    maps = maps if maps is None or isinstance(maps, str) else list(maps)
-    if isinstance(labels, str | os.PathLike):
-        labels = on_disk(labels).absolute()  # Workers have another working folder.
-    if len(members) == 1 and not shard:
-        with use_cluster(allocate(running)) if running.given else contextlib.nullcontext():
-            yield _Regions(labels, maps, names, resample, None).measure(members[0])
-    elif members := list(Selection(shard=shard).take_shard(members)):
-        yield from _measured(_Regions(labels, maps, names, resample), members, running, left_out)
-    else:
-        yield pd.DataFrame(columns=list(COLUMNS))
+        for place, member in enumerate(members)
+        if member.name in taken
+    }
+    scans, numbers = scan_table(source, members), atlas.numbers(members)
+    scans = scans.rename(columns={name: f"{name}_given" for name in COLUMNS[1:]})
+
+    def measured() -> Measured:
+        running = options.only(RUNNING)
+        try:
+            for place, rows in (
+                _alone(task, subjects[0], running)
+                if len(members) == 1 and not options.shard
+                else _measured(task, subjects, running, left_out)
+            ):
+                if numbers:
+                    rows["label"] = rows["name"].map(numbers)
+                yield place, _named(rows, names, atlas.kind == WEIGHTS and not numbers)
+        finally:
+            forget_atlases()
+
+    wide = partial(wide_pieces, value=options.value)
+    pieces = (wide if options.wide else _long_pieces)(measured(), scans)
+    return Table(pieces, list(scans), [folder / "participants.tsv"] if folder else [])
 
 
+@with_storage_options
 def roi_table(
     source: xr.Dataset | PathLike,
     labels: PathLike | xr.DataArray | Array | None = None,
     *,
+    weights: PathLike | xr.DataArray | Array | None = None,
     maps: str | Iterable[str] | None = None,
     lut: PathLike | Mapping[int, str] | None = None,
+    transforms: PathLike | Sequence[PathLike] | None = None,
     resample: bool = False,
+    erode: int = 0,
+    where: str | None = None,
+    wide: bool = False,
+    value: str | None = None,
+    storage_options: StorageOptions = None,
 ) -> pd.DataFrame:
-    """Statistics of each map in each label, for a scan or, scan by scan, for a cohort.
+    """Statistics of each map in each region, for a scan or, scan by scan, for a cohort.
 
-    A scan of a cohort whose labels are missing or unusable is left out, with a warning.
+    A scan of a cohort whose atlas or transforms cannot be used is left out, with a warning.
 
     Args:
         source: A Dataset with maps, a store, or the output folder of `fit` or `run`.
         labels: A NIfTI or MGZ image of whole numbers, where 0 is background, or such an array.
             For a cohort, a pattern such as "atlas/sub-{sub}/*_dseg.nii.gz"; by default, the
             `labels` column of the table that it was run from.
+        weights: In place of labels, regions that are probabilistic or overlap: an image with a
+            volume for each, a folder with an image for each, or an (i, j, k, region) array.
         maps: The maps to measure. By default the scalar maps that were derived.
         lut: The labels' names: an atlas's look-up table, or a dict.
-        resample: Accept labels on another grid in the same space, taking the nearest.
+        transforms: Files or patterns from ANTs or FSL that take the atlas to the scan, in the order
+            of antsApplyTransforms' -t: the one nearest the scan first. "[FILE,1]" inverts a matrix.
+        resample: Accept an atlas on another grid in the scan's space.
+        erode: How many layers of voxels to peel off each region.
+        where: A test that voxels must pass to count, such as "fa>0.2 and md<0.0015".
+        wide: Give each scan one row, with a column such as `mk_thalamus` for each map and region.
+        value: The statistic in a wide table. By default "mean".
 
     Returns:
         A row for each `scan`, `label` and `map`. Besides the label's `name` it has `count` (voxels
         with a value), `missing` (the others, whether unfitted or outside the mask), `flagged`
         (voxels of the mask with any flag), `mean`, `sd`, `median`, `q1`, `q3` and `se` (the
-        noise in the mean; NaN for a fit that gives no standard errors).
+        noise in the mean; NaN for a fit that gives no standard errors). Then come the scan's
+        `participant_id`, `session`, `protocol`, `verdict` and covariates.
     """
-    return pd.concat(
-        region_tables(source, labels, maps, lut, resample, Options(RUNNING), []), ignore_index=True
-    )
+    given: dict[str, Any] = {"transform": transform_files(transforms), "resample": resample}
+    given |= {"erode": erode, "where": where, "wide": wide, "value": value}
+    options = Options([*REGIONS, SCALAR_MAPS, SHARD, *RUNNING], given)
+    # A Dataset's own variables may have any name.
+    options = options.replace(maps=maps if maps is None or isinstance(maps, str) else list(maps))
+    table = region_table(source, Atlas.of(labels, weights), lut, options, [])
+    return pd.concat(table.pieces, ignore_index=True)

@@ -15,6 +15,7 @@ from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.scratch import scratch_folder
 from dkiscale.io.scan.files import ScanFiles
 from dkiscale.maps.registry import INTEGRATORS
+from dkiscale.math.interpolation import Field, carried, linear, nearest, voxel_indices
 from dkiscale.ops.peaks import find_peaks
 from dkiscale.ops.simulate import simulate
 from dkiscale.options.denoisers import DENOISERS
@@ -27,6 +28,7 @@ from dkiscale.pipeline.recipe import Recipe
 from dkiscale.pipeline.source import NiftiSource
 from dkiscale.pipeline.store_writer import write_dataset
 from dkiscale.pipeline.workspace import Workspace
+from dkiscale.uncertainty.regions import deviations_of_sums
 
 _SHAPE = (20, 20, 9)
 _SIGMA = 30.0
@@ -65,6 +67,15 @@ def _follow_fibres(folder: Path) -> None:
     track(truth, folder / "tracks.tck", count=1, sample="fa,rk")
 
 
+def _move_and_measure() -> None:
+    """The kernels of `resample` and `roi`."""
+    image, places = np.ones((2, 2, 2), np.float32), voxel_indices((2, 2, 2))
+    places = carried(places, [np.eye(4), Field(np.zeros((2, 2, 2, 3), "f4"), np.eye(4), True)])
+    nearest(image, places)
+    errors = linear(image, places)[None]
+    deviations_of_sums(places.T.astype(int), errors, errors, errors, [np.array([1.0, 0])] * 3)
+
+
 def fill_cache(chosen: Recipe | None) -> Path:
     """Compile what one recipe needs, or everything. Returns the cache's folder."""
     recipes = [chosen] if chosen else _every_method()
@@ -93,4 +104,5 @@ def fill_cache(chosen: Recipe | None) -> Path:
                 bar.update()
         if not chosen:
             _follow_fibres(folder)
+            _move_and_measure()
     return cache
