@@ -75,6 +75,11 @@ def inputs(tmp_path_factory):
         anat.mkdir(parents=True)
         name = f"{subject}_from-ACPC_to-MNI152NLin2009cAsym_mode-image_xfm.h5"
         (anat / name).write_text(ITK_IDENTITY)  # Formats are told by content.
+        name = f"{subject}_from-MNI152NLin2009cAsym_to-ACPC_mode-image_xfm.h5"
+        (anat / name).write_text(ITK_IDENTITY)
+        save(f"tracts/{subject}/CST_left.nii.gz", (labels == 2).astype(np.uint8))
+    save("tpl-MNI152NLin2009cAsym_dseg.nii.gz", labels)
+    (folder / "dseg.tsv").write_text("index\tname\n1\tgrey\n2\twhite\n")
     (folder / "study/participants.tsv").write_text("participant_id\tgroup\nsub-01\ta\nsub-02\tb\n")
     shutil.copytree(folder / "study", folder / "bids")
     save("aparc+aseg.mgz", labels, nib.MGHImage)
