@@ -36,7 +36,11 @@ class Roster:
         self._lost: list[Place] = []  # those dropped since a scan was last done
 
     def present(self) -> set[str]:
-        return self.cluster.client.nthreads().keys() - self.dropped
+        """It is empty while the client is reconnecting."""
+        with contextlib.suppress(OSError):
+            if self.cluster.client.status == "running":
+                return self.cluster.client.nthreads().keys() - self.dropped
+        return set()
 
     def admit(self) -> None:
         """Return once work can start, or refuse. A queue gets time to replace a bad job."""
@@ -52,8 +56,7 @@ class Roster:
         doubted = failed and passed is not None and time.monotonic() - passed > _TRUSTED_SECONDS
         if worker not in self.dropped and (passed is None or doubted):
             with contextlib.suppress(OSError):  # What fails here too is no worker's fault.
-                present = self.present()
-                self._examine(present - (self._passed.keys() - {worker}))
+                self._examine(self.present() - (self._passed.keys() - {worker}))
 
     def _examine(self, workers: Collection[str]) -> None:
         if not workers:
@@ -72,11 +75,13 @@ class Roster:
         return self._places.get(worker) or Place(worker, "")
 
     def _drop(self, faults: Mapping[str, InputError]) -> None:
+        if not faults:
+            return
         by_place = defaultdict(list)
         for worker in faults:
             by_place[self._place(worker)].append(worker)
             self._passed.pop(worker, None)
-        self._lost += by_place
+        self._lost += [place for place in by_place if not place.job or place not in self._lost]
         sound = {self._place(worker).node for worker in self.present() & self._passed.keys()}
         for place, workers in by_place.items():
             code, file, cause, remedy, _ = faults[workers[0]].findings[0]
