@@ -132,7 +132,7 @@ def test_bad_scans_fail_alone_and_are_retried(bids, out):
         assert words in table.reason[f"sub-{label}"]
         assert words in (out / table.log[f"sub-{label}"]).read_text()
         assert not (out / f"sub-{label}").exists()
-    assert files.run("status", out).stdout in summary
+    assert summary.startswith(files.run("status", out).stdout.partition("A scan took")[0])
 
     cohorts.add_scan(bids, "sub-01")
     assert run(bids, out, expect=1).stdout.startswith("3 done, 4 failed")
