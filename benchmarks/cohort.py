@@ -4,6 +4,7 @@ and in the commands that follow a fit.
     python -m benchmarks.cohort [--scale 0.1] [--only PART ...] [--verbs VERB ...]
 
 Scans are hard links to one file, so reading comes from memory for us and for the peer alike.
+The part `verbs` works through 2,000 scans seven times, so it runs only if it is named.
 """
 
 import argparse
@@ -205,7 +206,7 @@ def main() -> None:
     every_verb = list(verb_commands(HOME, HOME))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="multiplies each number of scans")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts[:-1])
     parser.add_argument("--verbs", nargs="+", choices=every_verb, default=every_verb)
     options = parser.parse_args()
     shutil.rmtree(HOME, ignore_errors=True)

@@ -97,18 +97,17 @@ class CohortMethods(Methods):
         sentences = ["No scan was excluded."]
         if whole:
             reasons = _commonest(whole, "{} ({})", "other reasons")
-            sentences = [f"A further {_were(whole.total())} excluded: {reasons}."]
+            sentences = [f"Besides these, {_were(whole.total())} excluded: {reasons}."]
         if statuses[FAILED]:
-            sentences.append(f"Processing failed for {count_of(statuses[FAILED])} more.")
+            sentences.append(f"Processing failed for {count_of(statuses[FAILED], 'other scan')}.")
         if statuses[PENDING]:
-            sentences.append(f"A further {_were(statuses[PENDING])} not yet processed.")
+            sentences.append(f"Work is unfinished for {count_of(statuses[PENDING], 'other scan')}.")
         if partly:
             rows = (s.exclusion for s in self._states if s.exclusion and s.status == DONE)
-            volumes = count_of(sum(len(row.volumes) for row in rows), "volume")
+            volumes = sum(len(row.volumes) for row in rows)
             reasons = _commonest(partly, "{} ({})", "other reasons")
-            sentences.append(
-                f"{_were(partly.total())} fitted without some volumes, {volumes} in all: {reasons}."
-            )
+            scans = count_of(partly.total())
+            sentences.append(f"From {scans}, volumes were left out, {volumes} in all: {reasons}.")
         return sentences
 
     def _corrections(self) -> list[str]:
@@ -125,7 +124,7 @@ class CohortMethods(Methods):
             sentences.append("Any steps and drift in the scanner's gain were divided out.")
         marks = Counter(digest(_shared_options(record)) for record in self._records)
         if odd := marks.total() - max(marks.values()):
-            sentences.append(f"{_were(odd)} processed with other options than those that follow.")
+            sentences.append(f"The options were as follows, except in {count_of(odd)}.")
         return sentences
 
     def as_text(self) -> str:

@@ -45,7 +45,7 @@ def test_only_scans_whose_volumes_changed_are_fitted_again(bids, out, tmp_path):
     ours = files.load(map_path(out, "sub-01", "mk"))
     np.testing.assert_array_equal(ours, files.load(tmp_path / "alone/mk.nii.gz"))
     assert len(set(dk.open_cohort(out).protocol.values)) == 1
-    assert "volumes 5,17-19: spike; motion: sub-01" in files.run("status", out).stdout
+    assert "volumes 5,17-19 (spike; motion): sub-01" in files.run("status", out).stdout
 
     exclude(out, "sub-01\t19, 5, 17-18\tother words")
     assert len(pooled(out)) == 3 and refitted(bids, out) == []
@@ -148,6 +148,11 @@ def test_a_templates_cohort_waits_for_the_scans_that_changed(bids, tmp_path):
     with pytest.warns(dk.InputWarning, match="2 scans excluded"):
         reasons = dk.open_cohort(moved).attrs["excluded_scans"]
     assert reasons == {"sub-02": "moved", "sub-03": "badly registered"}
+    exclude(moved)
+    assert resampled_again() == []
+    shutil.rmtree(out)
+    with pytest.warns(dk.InputWarning, match="left out: sub-02"):
+        assert pooled(moved) == ["sub-01", "sub-03"]
     exclude(moved, "sub-03\t4\tspike")
     with pytest.raises(dk.InputError, match=r"line 2.*no volumes"):
         dk.open_cohort(moved)

@@ -157,7 +157,7 @@ def test_the_methods_say_what_was_done_and_left_out(bids, out):
         "2 scans had 62 volumes (2 at b = 0, 30 at b = 1000 and 30 at b = 2000 s/mm²)",
         "30 at b = 2500",
         "1 scan was excluded: <b>motion</b> (1 scan)",
-        "3 volumes in all: spikes (1 scan)",
+        "3 in all: spikes (1 scan)",
         "weighted",
         "(MK)",
         "[1] Jensen",

@@ -195,7 +195,8 @@ class Survey:
             return state
         if exclusion.whole:
             return State(state.entry, EXCLUDED, exclusion.reason, exclusion=exclusion)
-        without = f"Without volumes {volume_list(exclusion.volumes)}: {exclusion.reason}"
+        noun = "volumes" if len(exclusion.volumes) > 1 else "volume"
+        without = f"Without {noun} {volume_list(exclusion.volumes)} ({exclusion.reason})"
         reason = without if state.status == DONE else state.reason
         return replace(state, reason=reason, exclusion=exclusion)
 
@@ -218,9 +219,12 @@ class Survey:
         entries = {stem: Entry("", stem) for stem in self.recorded.done} | read_plans(self.out)
         found = {state.entry.stem: state for state in known}
         others = self.states([entry for stem, entry in entries.items() if stem not in found])
-        for origin in origins_of(self.out, {entry.source for entry in entries.values()}):
-            if origin.is_cohort:
-                others = _following(others, found.values(), Survey(origin.place).everything())
+        origins = origins_of(self.out, {entry.source for entry in entries.values()})
+        cohorts = [origin.place for origin in origins if origin.is_cohort]
+        for place in cohorts:
+            others = _following(others, found.values(), Survey(place).everything())
+        if not cohorts:
+            others = list(map(_as_last_made, others))
         states = sorted([*found.values(), *others], key=lambda state: state.entry.stem)
         self.exclusions.refuse_misnamed()
         named = [name for state in states for name in (state.entry.name, state.entry.stem)]
@@ -239,6 +243,13 @@ def _following(states: list[State], known: Iterable[State], origins: list[State]
         if o.entry.name not in here and o.status in (DONE, EXCLUDED)
     ]
     return [_after(state, by_name.get(state.entry.name)) for state in (*states, *absent)]
+
+
+def _as_last_made(state: State) -> State:
+    """With the cohort that it was made from out of reach, a scan that was left out stays out."""
+    if state.fate and state.record and MADE_FROM in state.record.inputs:
+        return State(state.entry, PENDING, _LEFT_OUT)
+    return state
 
 
 def _is_made_from(record: Record, origin: Record) -> bool:
