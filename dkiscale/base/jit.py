@@ -39,6 +39,24 @@ class _KernelCompiler(compiler.Compiler):
         return super().compile_extra(function)
 
 
+class _HelperCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        result = super().compile_extra(function)
+        returned = self.state.targetctx.data_model_manager[result.signature.return_type]
+        if returned.contains_nrt_meminfo():  # Its caller would release it once too often.
+            raise TypeError(f"The helper {function.__qualname__} must not return an array.")
+        return result
+
+
+# Without `_nrt`, a helper does not count references to the dozens of arrays that it is passed.
+_HELPER_OPTIONS = {
+    **_OPTIONS,
+    "no_cpython_wrapper": True,
+    "_nrt": False,
+    "pipeline_class": _HelperCompiler,
+}
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk.
 
@@ -53,11 +71,13 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call. Its code is cached as part of theirs."""
-    return cast("Function", numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    """Compile a function that only kernels call. Its code is cached as part of theirs.
+
+    It borrows its arrays from the kernel, and so may neither make nor return one.
+    """
+    return cast("Function", numba.njit(**_HELPER_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A small helper that must be merged into the loop that calls it."""
-    options = {"no_cpython_wrapper": True, "forceinline": True, **_OPTIONS}
-    return cast("Function", numba.njit(**options)(function))
+    return cast("Function", numba.njit(forceinline=True, **_HELPER_OPTIONS)(function))

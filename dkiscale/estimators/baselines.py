@@ -12,7 +12,7 @@ from dkiscale.base.types import Array
 from dkiscale.estimators.solver import Tile
 from dkiscale.math.lanes import Lanes, Mask, load, maximum, splat, store, where
 from dkiscale.math.scheme import Scheme
-from dkiscale.math.sorting import median, sorting_network
+from dkiscale.math.median import median
 
 # A dropout is under this share of the typical baseline,
 _SHARE = 0.7
@@ -27,13 +27,12 @@ _FREE_WATER = 3e-3  # mm^2/s
 class Baselines(NamedTuple):
     volumes: Array
     shares: Array  # (volume,) _SHARE, less what the volume's own b-value may take from fluid
-    network: Array
 
 
 def baselines_of(scheme: Scheme) -> Baselines:
     volumes = np.flatnonzero(scheme.baselines)
     shares = _SHARE * np.exp(-_FREE_WATER * (scheme.bvals - scheme.bvals.min()))
-    return Baselines(volumes, shares.astype(np.float64), sorting_network(len(volumes)))
+    return Baselines(volumes, shares.astype(np.float64))
 
 
 @helper
@@ -49,7 +48,7 @@ def typical_baseline(baselines: Baselines, tile: Tile) -> tuple[Lanes, Lanes]:
         count += usable
         odd = abs(odd - usable)
         brightest = maximum(value, brightest)
-    typical = median(tile.scratch, count + 1.0 - odd, baselines.network, tile.moments)
+    typical = median(tile.scratch, len(baselines.volumes), count + 1.0 - odd)
     return typical, brightest - typical
 
 

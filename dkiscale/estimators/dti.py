@@ -20,7 +20,6 @@ from dkiscale.estimators.solver import Tile, new_work_space, read_samples
 from dkiscale.math.cholesky import row_start
 from dkiscale.math.lanes import LANES, store
 from dkiscale.math.scheme import Scheme
-from dkiscale.math.sorting import sorting_network
 
 _BOUNDS = tuple(bound for bound in BOUNDS if not bound.v)
 
@@ -44,14 +43,13 @@ def _fit_tiles(
     signal: Array,
     design: Design,
     tile: Tile,
-    network: Array,
     baselines: Baselines,
     constraints: Constraints,
     results: Results,
 ) -> None:
     for start in range(0, signal.shape[1], LANES):
         if read_samples(signal, start, design, tile, False):
-            solve_robustly(design, tile, network, baselines)
+            solve_robustly(design, tile, baselines)
             _add_zero_kurtosis(tile)
             constrain(tile, constraints)
         write_results(design, tile, start, results)
@@ -59,7 +57,7 @@ def _fit_tiles(
 
 def fit(signal: Array, scheme: Scheme, slices: Array | None = None) -> dict[str, Array]:
     design, results = _design(scheme), new_results(signal, slices)
-    network, constraints = sorting_network(design.volumes), new_constraints(_BOUNDS)
+    constraints = new_constraints(_BOUNDS)
     tile = new_work_space(design_for(scheme))
-    _fit_tiles(signal, design, tile, network, baselines_of(scheme), constraints, results)
+    _fit_tiles(signal, design, tile, baselines_of(scheme), constraints, results)
     return results.by_name()

@@ -23,7 +23,7 @@ from dkiscale.estimators.solver import (
 from dkiscale.math.elementary import exp
 from dkiscale.math.lanes import LANES, Lanes, load, maximum, sqrt, store, where
 from dkiscale.math.scheme import Scheme
-from dkiscale.math.sorting import median, sorting_network
+from dkiscale.math.median import median
 
 _REWEIGHTINGS = 4
 _MEDIAN_TO_DEVIATION = 1.4826
@@ -43,7 +43,7 @@ BOUNDS = (
 
 
 @helper
-def _weigh_robustly(design: Design, tile: Tile, network: Array) -> Lanes:
+def _weigh_robustly(design: Design, tile: Tile) -> Lanes:
     """Weights of the squared predicted signal, times a factor that falls with the residual.
 
     Returns the residuals' robust deviation.
@@ -59,7 +59,7 @@ def _weigh_robustly(design: Design, tile: Tile, network: Array) -> Lanes:
         store(tile.scratch, volume, where(usable > 0.0, error, np.inf))
 
     samples = design.volumes - load(tile.state, DROPPED)
-    typical = median(tile.scratch, samples, network, tile.moments)
+    typical = median(tile.scratch, design.volumes, samples)
     deviation = _MEDIAN_TO_DEVIATION * sqrt(samples / (samples - design.unknowns)) * typical
     deviation = where(samples > design.unknowns, maximum(deviation, _LEAST_DEVIATION), np.inf)
     rate = -1.0 / (8.0 * deviation * deviation)
@@ -83,12 +83,12 @@ def _reject_dropouts(
 
 
 @helper
-def solve_robustly(design: Design, tile: Tile, network: Array, baselines: Baselines) -> None:
+def solve_robustly(design: Design, tile: Tile, baselines: Baselines) -> None:
     level = typical_baseline(baselines, tile)
     weigh_by_measured(design, tile)
     solve(design, tile, tile.weights)
     for _ in range(_REWEIGHTINGS):
-        deviation = _weigh_robustly(design, tile, network)
+        deviation = _weigh_robustly(design, tile)
         _reject_dropouts(baselines, tile, level, deviation)
         solve(design, tile, tile.weights)
 
@@ -98,14 +98,13 @@ def _fit_tiles(
     signal: Array,
     design: Design,
     tile: Tile,
-    network: Array,
     baselines: Baselines,
     constraints: Constraints,
     results: Results,
 ) -> None:
     for start in range(0, signal.shape[1], LANES):
         if read_samples(signal, start, design, tile, False):
-            solve_robustly(design, tile, network, baselines)
+            solve_robustly(design, tile, baselines)
             constrain(tile, constraints)
         write_results(design, tile, start, results)
 
@@ -114,9 +113,9 @@ def _fit(
     signal: Array, scheme: Scheme, slices: Array | None = None, *, bounds: tuple[Bound, ...]
 ) -> dict[str, Array]:
     design, results = design_for(scheme), new_results(signal, slices)
-    network, constraints = sorting_network(design.volumes), new_constraints(bounds)
+    constraints = new_constraints(bounds)
     tile, baselines = new_work_space(design), baselines_of(scheme)
-    _fit_tiles(signal, design, tile, network, baselines, constraints, results)
+    _fit_tiles(signal, design, tile, baselines, constraints, results)
     return results.by_name()
 
 

@@ -12,10 +12,11 @@ from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import helper, inlined, kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import Design
+from dkiscale.estimators.moments import sum_moments
 from dkiscale.math.cholesky import back_substitute, factorise, new_system, row_start
 from dkiscale.math.elementary import exp, log
 from dkiscale.math.lanes import LANES, Mask, any_lane, load, maximum, minimum, splat, store, where
-from dkiscale.math.tiles import ROW_GROUP, multiply, new_tile, read_tile, write_tile
+from dkiscale.math.tiles import multiply, new_tile, read_tile, write_tile
 
 _FLOOR = 1e-6
 _TINY = 1e-150
@@ -56,7 +57,7 @@ def new_work_space(design: Design) -> Tile:
         weights=new_tile(design.volumes),
         predicted=new_tile(design.volumes),
         scratch=new_tile(design.volumes),
-        moments=new_tile(design.moments.shape[0] * ROW_GROUP),
+        moments=new_tile(design.moments.count),
         system=new_system(design.unknowns),
         coefficients=new_tile(design.unknowns),
         state=state,
@@ -79,12 +80,8 @@ def raise_flag(tile: Tile, lanes: Mask, flag: FitFlag) -> None:
 
 
 @helper
-def read_samples(signal: Array, start: int, design: Design, tile: Tile, floor: bool) -> bool:
-    """Load the tile of voxels at `start`, and say whether any of them can be fitted.
-
-    Non-finite samples are dropped. So are non-positive ones, unless `floor` raises them to
-    1e-6 of the peak.
-    """
+def read_signal(signal: Array, start: int, design: Design, tile: Tile, floor: bool) -> bool:
+    """As `read_samples`, for a fit that needs no logarithms."""
     read_tile(signal, start, tile.signal)
     peak, least = splat(0.0), splat(np.inf)
     for volume in range(design.volumes):
@@ -110,12 +107,10 @@ def read_samples(signal: Array, start: int, design: Design, tile: Tile, floor: b
         if floor:
             usable = finite
             floored += where(finite & (value < _FLOOR), 1.0, 0.0)
-            value = maximum(value, _FLOOR)
         kept += where(usable, 1.0, 0.0)
         present += where(finite, 1.0, 0.0)
         store(tile.finite, volume, where(finite, 1.0, 0.0))
         store(tile.usable, volume, where(usable, 1.0, 0.0))
-        store(tile.log_signal, volume, log(where(usable, value, 1.0)))
     shells = splat(0.0)
     for shell in range(design.shell_count):
         shells += load(tile.scratch, shell)
@@ -133,9 +128,23 @@ def read_samples(signal: Array, start: int, design: Design, tile: Tile, floor: b
 
 
 @helper
+def read_samples(signal: Array, start: int, design: Design, tile: Tile, floor: bool) -> bool:
+    """Load the tile of voxels at `start`, and say whether any of them can be fitted.
+
+    Non-finite samples are dropped. So are non-positive ones, unless `floor` raises them to
+    1e-6 of the peak.
+    """
+    fittable, least = read_signal(signal, start, design, tile, floor), _FLOOR if floor else 0.0
+    for volume in range(design.volumes):
+        value = maximum(load(tile.signal, volume), least)
+        store(tile.log_signal, volume, log(where(load(tile.usable, volume) > 0.0, value, 1.0)))
+    return fittable
+
+
+@helper
 def form_equations(design: Design, tile: Tile, weights: Array) -> None:
     """Fill `tile.system`, given the weighted data in `tile.scratch`. Spoils the coefficients."""
-    multiply(design.moments, weights, tile.moments)
+    sum_moments(design.moments, weights, tile.system, tile.moments)
     multiply(design.transposed, tile.scratch, tile.coefficients)
     side = row_start(design.unknowns)
     for entry in range(side):

@@ -28,7 +28,7 @@ from dkiscale.math.cholesky import back_substitute, factorise
 from dkiscale.math.elementary import exp
 from dkiscale.math.lanes import LANES, Lanes, load, maximum, minimum, splat, sqrt, store, where
 from dkiscale.math.scheme import Scheme
-from dkiscale.math.sorting import median, sorting_network
+from dkiscale.math.median import median
 from dkiscale.math.tiles import write_tile
 
 # A sample's weight falls as a Gaussian of its residual, this many deviations wide.
@@ -47,7 +47,6 @@ class Plan(NamedTuple):
 
     design: Design
     baselines: Baselines
-    network: Array
     shell_sizes: Array
     weak: Array  # the packed precision
     strengths: Array  # of the data over the prior along each principal axis, for unit total weight
@@ -82,7 +81,6 @@ def plan_for(scheme: Scheme, unit: float, isotropic: bool = False) -> Plan:
     return Plan(
         design_for(scheme)._replace(least_samples=rank),
         baselines_of(scheme),
-        sorting_network(len(decay)),
         np.bincount(scheme.shells),
         packed_precision(weak),
         np.linalg.svd(np.sqrt(decay / decay.sum())[:, None] * scaled, compute_uv=False) ** 2,
@@ -150,7 +148,7 @@ def _robust_deviation(plan: Plan, tile: Tile, spare: Lanes) -> Lanes:
         store(tile.predicted, volume, error)
         store(tile.scratch, volume, where(usable > 0.0, error, np.inf))
     samples = design.volumes - load(tile.state, DROPPED)
-    typical = median(tile.scratch, samples, plan.network, tile.moments)
+    typical = median(tile.scratch, design.volumes, samples)
     return maximum(_MEDIAN_TO_DEVIATION * sqrt(samples / spare) * typical, plan.least_deviation)
 
 

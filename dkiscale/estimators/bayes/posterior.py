@@ -31,7 +31,7 @@ from dkiscale.estimators.solver import (
     new_work_space,
     predict,
     raise_flag,
-    read_samples,
+    read_signal,
     write_coefficients,
 )
 from dkiscale.math.cholesky import back_substitute, factorise, inverse_form, new_system
@@ -167,12 +167,23 @@ def _step(plan: Plan, tile: Tile, prior: Array, scatter: Lanes, floor: Lanes) ->
     predict(design, tile)
     highest, per_floor = load(tile.coefficients, 0) + 0.5, 1.0 / floor
     damping = _DAMPING * maximum(floor / scatter, 1.0)
+    # In short loops a core works on several volumes at once. In one long loop it would wait.
+    powers, shares, errors = tile.weights, tile.scratch, tile.outlying
     for volume in range(design.volumes):
-        predicted = minimum(load(tile.predicted, volume), highest)
-        power = exp(2.0 * predicted)
-        share = variance_share(power * per_floor)
-        mean, slope = expected(power, floor, share)
-        error, inverse = load(tile.signal, volume) - mean, 1.0 / (share * scatter)
+        store(tile.predicted, volume, minimum(load(tile.predicted, volume), highest))
+        store(powers, volume, exp(2.0 * load(tile.predicted, volume)))
+    for volume in range(design.volumes):
+        store(shares, volume, variance_share(load(powers, volume) * per_floor))
+    slopes, inverses = powers, shares
+    for volume in range(design.volumes):
+        share = load(shares, volume)
+        mean, slope = expected(load(powers, volume), floor, share)
+        store(errors, volume, load(tile.signal, volume) - mean)
+        store(slopes, volume, slope)
+        store(inverses, volume, 1.0 / (share * scatter))
+    for volume in range(design.volumes):
+        error, slope, inverse = load(errors, volume), load(slopes, volume), load(inverses, volume)
+        predicted = load(tile.predicted, volume)
         square, factor = error * error * inverse, load(tile.usable, volume)
         outlying = (square > OUTLIER_DEVIATIONS**2) | (factor < 1.0)
         store(tile.outlying, volume, where(outlying & (factor > 0.0), 1.0, 0.0))
@@ -239,7 +250,7 @@ def _fit_tiles(
     """
     (tile, work, constraints), last = spaces, len(told) == 0
     for start in range(0, signal.shape[1], LANES):
-        if read_samples(signal, start, plan.design, tile, False):
+        if read_signal(signal, start, plan.design, tile, False):
             read_tile(coefficients, start, tile.coefficients)
             read_tile(voxels.around, start, work.voxels.around)
             read_tile(voxels.noise, start, work.voxels.noise)
