@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, parse_assembly
 from numba.core import codegen, compiler
 
 from dkiscale.base.kernel_cache import KernelCache, can_cache
@@ -18,29 +18,47 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-class _SealedLibrary(codegen.JITCodeLibrary):
-    """A kernel's code, which calls only its own copies of helpers.
+class _HelperLibrary(codegen.JITCodeLibrary):
+    """A helper's code, which is optimised and made into machine code only as part of a kernel."""
 
-    Otherwise a process that has just compiled a helper calls that copy. Its multiplies and adds
-    may be fused differently, so a first run would differ from later ones in the last bit.
-    """
+    def _optimize_functions(self, module: Any) -> None:
+        pass
 
     def _optimize_final_module(self) -> None:
-        super()._optimize_final_module()
+        pass
+
+    def _finalize_final_module(self) -> None:
+        # numba goes on to note the function's environment in a global variable.
+        names = [v.name for v in self._final_module.global_variables if "NumbaEnv" in v.name]
+        variables = "\n".join(f'@"{name}" = common global ptr null' for name in names)
+        self._codegen._add_module(parse_assembly(variables))
+        self._finalized = True
+
+
+class _KernelLibrary(codegen.JITCodeLibrary):
+    """A kernel's code, with its own copies of helpers, optimised once and as a whole."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        pass
+
+    def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr:
                 function.linkage = Linkage.internal
+        manager, builder = self._codegen._module_pass_manager()
+        manager.run(self._final_module, builder)
 
 
 class _KernelCompiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _SealedLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
 
 class _HelperCompiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
+        self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__qualname__)
         result = super().compile_extra(function)
         returned = self.state.targetctx.data_model_manager[result.signature.return_type]
         if returned.contains_nrt_meminfo():  # Its caller would release it once too often.

@@ -85,32 +85,27 @@ def read_signal(signal: Array, start: int, design: Design, tile: Tile, floor: bo
     read_tile(signal, start, tile.signal)
     peak, least = splat(0.0), splat(np.inf)
     for volume in range(design.volumes):
-        value = load(tile.signal, volume)
-        positive = (value > 0.0) & (value < np.inf)
-        peak = maximum(where(positive, value, 0.0), peak)
-        least = minimum(where(positive, value, np.inf), least)
+        value = where(load(tile.signal, volume) < np.inf, load(tile.signal, volume), 0.0)
+        peak, least = maximum(value, peak), minimum(where(value > 0.0, value, np.inf), least)
 
     # Until the first solve, scratch notes the shells in which a voxel has a positive sample.
     for shell in range(design.shell_count):
         store(tile.scratch, shell, 0.0)
     scale = 1.0 / peak
-    positives = present = kept = floored = splat(0.0)
+    positives = present = floored = splat(0.0)
     for volume in range(design.volumes):
         value = load(tile.signal, volume) * scale
-        finite = abs(value) < np.inf
-        usable = finite & (value > _TINY)
-        counts = where(usable, 1.0, 0.0)
-        positives += counts
-        shell = design.shells[volume]
-        store(tile.scratch, shell, maximum(counts, load(tile.scratch, shell)))
-        store(tile.signal, volume, where(finite, value, 0.0))
+        finite = where(abs(value) < np.inf, 1.0, 0.0)
+        value = where(abs(value) < np.inf, value, 0.0)
+        positive, shell = where(value > _TINY, 1.0, 0.0), design.shells[volume]
+        positives += positive
+        present += finite
         if floor:
-            usable = finite
-            floored += where(finite & (value < _FLOOR), 1.0, 0.0)
-        kept += where(usable, 1.0, 0.0)
-        present += where(finite, 1.0, 0.0)
-        store(tile.finite, volume, where(finite, 1.0, 0.0))
-        store(tile.usable, volume, where(usable, 1.0, 0.0))
+            floored += where(value < _FLOOR, finite, 0.0)
+        store(tile.scratch, shell, maximum(positive, load(tile.scratch, shell)))
+        store(tile.signal, volume, value)
+        store(tile.finite, volume, finite)
+        store(tile.usable, volume, finite if floor else positive)
     shells = splat(0.0)
     for shell in range(design.shell_count):
         shells += load(tile.scratch, shell)
@@ -118,7 +113,7 @@ def read_signal(signal: Array, start: int, design: Design, tile: Tile, floor: bo
     fittable = (positives >= design.least_samples) & (shells >= design.least_shells)
     fittable &= peak > least
     store(tile.state, PEAK, peak)
-    store(tile.state, DROPPED, design.volumes - kept)
+    store(tile.state, DROPPED, design.volumes - (present if floor else positives))
     store(tile.state, FLOORED, floored)
     store(tile.state, MISSING, design.volumes - present)
     store(tile.state, FAILED, where(fittable, 0.0, 1.0))

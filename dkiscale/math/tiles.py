@@ -39,7 +39,7 @@ def multiply_columns(
     for group in range(packed.shape[0]):
         sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(0.0)
         for column in range(np.uintp(first), np.uintp(stop)):
-            values = load(tile, column if rows is None else rows[column])
+            values = load(tile, np.intp(column) if rows is None else rows[column])
             sum0 += packed[group, column, 0] * values
             sum1 += packed[group, column, 1] * values
             sum2 += packed[group, column, 2] * values

@@ -168,25 +168,19 @@ def _step(plan: Plan, tile: Tile, prior: Array, scatter: Lanes, floor: Lanes) ->
     highest, per_floor = load(tile.coefficients, 0) + 0.5, 1.0 / floor
     damping = _DAMPING * maximum(floor / scatter, 1.0)
     # In short loops a core works on several volumes at once. In one long loop it would wait.
-    powers, shares, errors = tile.weights, tile.scratch, tile.outlying
+    powers, shares = tile.weights, tile.scratch
     for volume in range(design.volumes):
         store(tile.predicted, volume, minimum(load(tile.predicted, volume), highest))
         store(powers, volume, exp(2.0 * load(tile.predicted, volume)))
     for volume in range(design.volumes):
         store(shares, volume, variance_share(load(powers, volume) * per_floor))
-    slopes, inverses = powers, shares
     for volume in range(design.volumes):
-        share = load(shares, volume)
+        share, predicted = load(shares, volume), load(tile.predicted, volume)
         mean, slope = expected(load(powers, volume), floor, share)
-        store(errors, volume, load(tile.signal, volume) - mean)
-        store(slopes, volume, slope)
-        store(inverses, volume, 1.0 / (share * scatter))
-    for volume in range(design.volumes):
-        error, slope, inverse = load(errors, volume), load(slopes, volume), load(inverses, volume)
-        predicted = load(tile.predicted, volume)
+        error, inverse = load(tile.signal, volume) - mean, 1.0 / (share * scatter)
         square, factor = error * error * inverse, load(tile.usable, volume)
-        outlying = (square > OUTLIER_DEVIATIONS**2) | (factor < 1.0)
-        store(tile.outlying, volume, where(outlying & (factor > 0.0), 1.0, 0.0))
+        far = where(square > OUTLIER_DEVIATIONS**2, 1.0, 0.0)
+        store(tile.outlying, volume, where(factor < 1.0, where(factor > 0.0, 1.0, 0.0), far))
         if not design.baselines[volume]:
             factor *= bell(square * (1.0 / _WIDTH**2))
         weight = factor * (slope * slope * inverse + damping)
