@@ -5,11 +5,13 @@ off, since it breaks NaN checks. Division by zero gives inf or NaN, as in NumPy.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite.binding import Linkage, parse_assembly
 from numba.core import codegen, compiler
+from numba.core.compiler_lock import global_compiler_lock
 
 from dkiscale.base.kernel_cache import KernelCache, can_cache
 
@@ -75,6 +77,11 @@ _HELPER_OPTIONS = {
 }
 
 
+def _load_or_compile(dispatcher: Any, signature: Any) -> Any:
+    with global_compiler_lock, dispatcher._cache.making(signature, dispatcher.targetctx):
+        return type(dispatcher).compile(dispatcher, signature)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk.
 
@@ -85,6 +92,7 @@ def kernel(function: Function) -> Function:
     dispatcher: Any = numba.njit(pipeline_class=_KernelCompiler, **_OPTIONS)(function)
     if can_cache(function):
         dispatcher._cache = KernelCache(function)
+        dispatcher.compile = partial(_load_or_compile, dispatcher)
     return cast("Function", dispatcher)
 
 

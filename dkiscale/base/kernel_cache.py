@@ -9,19 +9,21 @@ This and `jit.py` use numba's private interface, which is why `pyproject.toml` c
 """
 
 import contextlib
+import fcntl
 import hashlib
 import os
 import pickle
 import re
 import sys
 import tempfile
+import time
 import uuid
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from stat import S_IWGRP, S_IWOTH
-from typing import Any
+from typing import IO, Any
 
 import numba
 import numpy as np
@@ -33,6 +35,8 @@ from dkiscale.base.progress import advance, notice
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (dkiscale[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+# A process waits so long for another to compile a kernel, and then does so itself.
+_PATIENCE_SECONDS = 300
 
 
 def _trusted(status: os.stat_result) -> bool:
@@ -101,8 +105,42 @@ def source_hash(module: str) -> str:
 
 
 @cache
-def _announce_compiling() -> None:
+def _first_compiled() -> float:
     notice("Compiling kernels for this processor. Later runs reuse them.")
+    return time.monotonic()
+
+
+@cache
+def _announce(module: str) -> None:
+    started = _first_compiled()
+    notice(f"  {module.removeprefix('dkiscale.')} ({time.monotonic() - started:.0f} s so far)")
+
+
+@contextlib.contextmanager
+def _turn_at(path: Path | None) -> Iterator[None]:
+    """Where files cannot be made or locked, each process compiles for itself."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            if path is not None:
+                lock = stack.enter_context(path.with_suffix(".lock").open("w"))
+                stack.callback(_remove, Path(lock.name))
+                deadline = time.monotonic() + _PATIENCE_SECONDS
+                while not _locked(lock) and not path.exists() and time.monotonic() < deadline:
+                    advance()
+                    time.sleep(0.1)
+        yield
+
+
+def _locked(file: IO[str]) -> bool:
+    with contextlib.suppress(BlockingIOError):
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 class KernelCache(caching.NullCache):
@@ -122,6 +160,17 @@ class KernelCache(caching.NullCache):
         digest = hashlib.sha256(key.encode()).hexdigest()[:24]
         return folder / f"{self._module}.{self._name}-{digest}.kernel"
 
+    @contextlib.contextmanager
+    def making(self, signature: Any, context: Any) -> Iterator[None]:
+        """Around loading or compiling. Of processes that lack a kernel, one compiles it for all."""
+        path = self._path(signature, context)
+        if path is not None and path.exists():
+            yield
+        else:
+            _announce(self._module)
+            with _turn_at(path):
+                yield
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         path = self._path(sig, target_context)
         if path is not None:
@@ -131,7 +180,6 @@ class KernelCache(caching.NullCache):
                 # Finished code needs only the run-time library.
                 rtsys.initialize(target_context)
                 return compiler.CompileResult._rebuild(target_context, *parts)
-        _announce_compiling()
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
@@ -145,5 +193,4 @@ class KernelCache(caching.NullCache):
                 file.write(zlib.compress(serialize.dumps(cres._reduce()), 1))
             partial.replace(path)
         except OSError:  # A full or read-only cache costs time, never a result.
-            with contextlib.suppress(OSError):
-                partial.unlink()
+            _remove(partial)

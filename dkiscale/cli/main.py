@@ -4,6 +4,7 @@ import gc
 import importlib
 import pkgutil
 import signal
+import sys
 import warnings
 from typing import Any
 
@@ -76,6 +77,8 @@ def main() -> None:
     # Importing makes millions of objects that live to the end, and searching them for cycles,
     # then and at exit, would take a tenth of a whole fit.
     gc.set_threshold(200_000, 20, 20)
+    # A thread that inflates or fits needs the interpreter often, briefly, and at once.
+    sys.setswitchinterval(0.0002)
     try:
         cli(prog_name="dkiscale")
     finally:

@@ -9,7 +9,7 @@ from dkiscale.base.errors import InputError
 from dkiscale.base.words import format_size
 from dkiscale.dataset.chunking import LEAST_DEPTH
 from dkiscale.options.option import Options
-from dkiscale.options.resources import CHUNK_BYTES, RESOURCES
+from dkiscale.options.resources import CHUNK_BYTES, RESOURCES, SPARE_BYTES
 
 # What a process holds before any data, with room to compile a kernel.
 PROCESS_BYTES = 420_000_000
@@ -29,6 +29,7 @@ class Allocation:
     scratch: str | None
     # With a job queue: the limit on its cores, while `workers` counts this process's threads.
     most_cores: int | None = None
+    most_held: int = 0  # bytes that threads have to spare for holding a scan
 
 
 def names_queue(cluster: str) -> bool:
@@ -63,8 +64,9 @@ def allocate(
         return Allocation(
             cluster, min(workers, CPU_COUNT, 4), chunk, None, resources.scratch, resources.workers
         )
+    most_held = SPARE_BYTES * (cluster == "threads")
     if memory is None:
-        return Allocation(cluster, workers, chunk, None, resources.scratch)
+        return Allocation(cluster, workers, chunk, None, resources.scratch, most_held=most_held)
 
     held = _CHUNKS_PER_WORKER + extra_chunks
     if (smallest := memory_needed(cluster, 1, least, held)) > memory:
@@ -79,6 +81,6 @@ def allocate(
         workers -= 1
     spare = memory - memory_needed(cluster, workers, 0, held)
     chunk = min(chunk, spare // (workers * held))
-    return Allocation(
-        cluster, workers, chunk, (memory - PROCESS_BYTES) // workers, resources.scratch
-    )
+    most_held = min(most_held, spare - workers * held * chunk)
+    each = (memory - PROCESS_BYTES) // workers
+    return Allocation(cluster, workers, chunk, each, resources.scratch, most_held=most_held)

@@ -11,8 +11,8 @@ from dkiscale.base.jit import helper, inlined
 from dkiscale.base.types import Array
 from dkiscale.estimators.solver import Tile
 from dkiscale.math.lanes import Lanes, Mask, load, maximum, splat, store, where
-from dkiscale.math.scheme import Scheme
 from dkiscale.math.median import median
+from dkiscale.math.scheme import Scheme
 
 # A dropout is under this share of the typical baseline,
 _SHARE = 0.7

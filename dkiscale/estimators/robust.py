@@ -22,8 +22,8 @@ from dkiscale.estimators.solver import (
 )
 from dkiscale.math.elementary import exp
 from dkiscale.math.lanes import LANES, Lanes, load, maximum, sqrt, store, where
-from dkiscale.math.scheme import Scheme
 from dkiscale.math.median import median
+from dkiscale.math.scheme import Scheme
 
 _REWEIGHTINGS = 4
 _MEDIAN_TO_DEVIATION = 1.4826

@@ -21,7 +21,14 @@ from dkiscale.dataset.provenance import with_findings
 from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.scratch import TemporaryFolder, require_space, scratch_folder
 from dkiscale.io.files.storage import StorageOptions, with_storage_options
-from dkiscale.io.scan.convert import convert_signal, rewrite_chunks, signal_array, stored_bytes
+from dkiscale.io.scan.convert import (
+    ChunkFiles,
+    Target,
+    convert_signal,
+    rewrite_chunks,
+    signal_array,
+    stored_bytes,
+)
 from dkiscale.io.scan.files import Paths, ScanFiles
 from dkiscale.io.scan.inspection import (
     CheckedScan,
@@ -31,7 +38,7 @@ from dkiscale.io.scan.inspection import (
     inspect_tables,
     role_of,
 )
-from dkiscale.io.scan.masked_chunks import lazy_masked, masked_arrays
+from dkiscale.io.scan.masked_chunks import HeldChunks, WrittenChunks, lazy_masked
 from dkiscale.io.store.arrays import StoredArray
 from dkiscale.io.store.format import Checksums, Manifest, write_manifest
 from dkiscale.io.store.reader import lazy_array
@@ -63,25 +70,18 @@ def check_scan(files: ScanFiles) -> CheckedScan:
 class _Streamed(NamedTuple):
     """The signal as it was read, and the verdict on it."""
 
-    array: StoredArray
-    checksums: Checksums
     found: Examination
     attrs: dict[str, Any]
 
 
-def _stream(scan: CheckedScan, folder: OnDisk, chunk_bytes: int, only: Array | None) -> _Streamed:
-    """Into `folder`; with a mask, `only` its voxels."""
+def _stream(scan: CheckedScan, array: StoredArray, target: Target) -> _Streamed:
     attrs, findings = copy.deepcopy(scan.attrs), Findings()
     files = [
         SeriesFile(str(name), image.slope, image.intercept, image.dtype)
         for name, image in zip(scan.files.images, scan.images, strict=True)
     ]
-    array = signal_array(scan.shape, plan_chunks(scan.shape, chunk_bytes))
-    share = 1.0 if only is None else float(only.mean())
-    require_space(folder.local, round(share * stored_bytes(array)), files[0].name)
     survey = Survey(scan.shape, scan.scheme, scan.series_of_volume, scan.mask)
-    converted = convert_signal(scan, array, folder, findings, only, survey.watch)
-    for number, checksum in enumerate(converted.file_checksums):
+    for number, checksum in enumerate(convert_signal(scan, array, target, findings, survey.watch)):
         attrs["inputs"][role_of("dwi", number)]["checksum"] = checksum
     found = examine(survey, scan.scheme, scan.kept, files, scan.files.reading, findings)
     if len(left_out := scan.kept[~found.correction.kept]):
@@ -89,7 +89,29 @@ def _stream(scan: CheckedScan, folder: OnDisk, chunk_bytes: int, only: Array | N
         attrs["options"]["excluded_volumes"] = sorted([*earlier, *left_out.tolist()])
     if scan.files.auto_mask:
         attrs["options"]["mask"] = AUTO_MASK
-    return _Streamed(array, converted.checksums, found, with_findings(attrs, findings))
+    return _Streamed(found, with_findings(attrs, findings))
+
+
+def _stream_to_files(
+    scan: CheckedScan, array: StoredArray, folder: OnDisk, only: Array | None = None
+) -> tuple[_Streamed, Checksums]:
+    """With a mask, `only` its voxels are written."""
+    share = 1.0 if only is None else float(only.mean())
+    require_space(folder.local, round(share * stored_bytes(array)), str(scan.files.images[0]))
+    files = ChunkFiles(array, folder, only)
+    return _stream(scan, array, files), files.finish()
+
+
+def _stream_masked(
+    scan: CheckedScan, array: StoredArray, folder: OnDisk, mask: Array, most_held: int
+) -> tuple[_Streamed, HeldChunks | WrittenChunks]:
+    if 4 * array.shape[3] * int(mask.sum()) <= most_held:
+        held = HeldChunks(array, mask)
+        return _stream(scan, array, held), held
+    read, checksums = _stream_to_files(scan, array, folder, mask)
+    written = WrittenChunks(folder, array, checksums)
+    write_manifest(folder, written.manifest(mask))
+    return read, written
 
 
 def _dataset(scan: CheckedScan, images: dict[str, Any], read: _Streamed) -> xr.Dataset:
@@ -102,8 +124,9 @@ def convert_scan(
     scan: CheckedScan, folder: OnDisk, chunk_bytes: int
 ) -> tuple[xr.Dataset, dict[str, tuple[StoredArray, Checksums]]]:
     """Write the corrected signal into a store. Returns the lazy scan, and the array written."""
-    read = _stream(scan, folder, chunk_bytes, None)
-    signal, correction = (read.array, read.checksums), read.found.correction
+    array = signal_array(scan.shape, plan_chunks(scan.shape, chunk_bytes))
+    read, checksums = _stream_to_files(scan, array, folder)
+    signal, correction = (array, checksums), read.found.correction
     if correction.changes_signal:
         signal = rewrite_chunks(*signal, folder, correction.of_block, len(read.found.gain))
     images = _images(scan, lazy_array(folder, *signal), read.found)
@@ -111,23 +134,23 @@ def convert_scan(
 
 
 def open_in_scratch(
-    scan: CheckedScan, folder: OnDisk, chunk_bytes: int, whole: bool = True
+    scan: CheckedScan, folder: OnDisk, chunk_bytes: int, whole: bool = True, most_held: int = 0
 ) -> xr.Dataset:
     """The lazy scan, whose signal is in `folder` as a Zarr store, and is corrected when read.
 
-    Unless `whole`, the signal may be NaN outside the mask, and the store hold only its voxels.
+    Unless `whole`, the signal may be NaN outside the mask. Only the mask's voxels are then kept:
+    in memory, if they take no more than `most_held` bytes.
     """
-    only = None if whole else scan.mask
-    array, checksums, found, _ = read = _stream(scan, folder, chunk_bytes, only)
-    signal = found.correction.of_signal(lazy_array(folder, array, checksums))
-    images, written = _images(scan, signal, found), {"dwi": (array, checksums)}
-    if only is not None:
-        change = found.correction.of_voxels, len(found.gain)
-        images["dwi"] = lazy_masked(folder, array, checksums, images["mask"], *change)
-        written = masked_arrays(array, checksums, only)
-    arrays, sums = ({name: pair[n] for name, pair in written.items()} for n in (0, 1))
-    write_manifest(folder, Manifest(arrays, sums, {}))  # type: ignore[arg-type]
-    return _dataset(scan, images, read)
+    array = signal_array(scan.shape, plan_chunks(scan.shape, chunk_bytes))
+    if whole or scan.mask is None:
+        read, checksums = _stream_to_files(scan, array, folder)
+        write_manifest(folder, Manifest({"dwi": array}, {"dwi": checksums}, {}))
+        signal = read.found.correction.of_signal(lazy_array(folder, array, checksums))
+        return _dataset(scan, _images(scan, signal, read.found), read)
+    read, chunks = _stream_masked(scan, array, folder, scan.mask, most_held)
+    mask = da.from_array(scan.mask, array.chunk_shape[:3], name=False)
+    signal = lazy_masked(chunks, array, mask, read.found.correction.of_voxels, len(read.found.gain))
+    return _dataset(scan, {"dwi": signal, "mask": mask}, read)
 
 
 @with_storage_options

@@ -61,7 +61,9 @@ class Source(ABC):
         return math.prod(math.ceil(shape[axis] / chunk[axis]) for axis in range(3))
 
     @abstractmethod
-    def open(self, scratch: OnDisk, chunk_bytes: int, whole: bool = True) -> xr.Dataset:
+    def open(
+        self, scratch: OnDisk, chunk_bytes: int, whole: bool = True, most_held: int = 0
+    ) -> xr.Dataset:
         """The lazy scan, valid while `scratch` lasts. Unless `whole`, only the mask's voxels."""
 
 
@@ -72,8 +74,10 @@ class NiftiSource(Source):
         self.grid, self.attrs = self.checked.grid, self.checked.attrs
         self.scheme, self.table_name = presumed(self.checked.scheme), self.checked.table_name
 
-    def open(self, scratch: OnDisk, chunk_bytes: int, whole: bool = True) -> xr.Dataset:
-        return open_in_scratch(self.checked, scratch, chunk_bytes, whole)
+    def open(
+        self, scratch: OnDisk, chunk_bytes: int, whole: bool = True, most_held: int = 0
+    ) -> xr.Dataset:
+        return open_in_scratch(self.checked, scratch, chunk_bytes, whole, most_held)
 
 
 def _with_mask(scan: xr.Dataset, mask: Array) -> xr.Dataset:
@@ -142,7 +146,9 @@ class StoreSource(Source):
         warn_if_poorly_conditioned(scheme_of(scan), self.name, self.findings)
         return record(scan, store_volumes=reading.chosen())
 
-    def open(self, scratch: OnDisk, chunk_bytes: int, whole: bool = True) -> xr.Dataset:
+    def open(
+        self, scratch: OnDisk, chunk_bytes: int, whole: bool = True, most_held: int = 0
+    ) -> xr.Dataset:
         scan = self._scan
         if self._unchecked:
             scan = examined(scan, self.name, self._kept, self._unchecked)

@@ -49,6 +49,7 @@ class Workspace:
     chunk_bytes: int = CHUNK_BYTES
     cluster: Cluster = field(default_factory=Cluster)
     shared: Location | None = None
+    most_held: int = 0  # bytes of a scan that may stay in memory, and not go to `local`
 
     @contextmanager
     def open(self, source: Source, whole: bool = True) -> Iterator[xr.Dataset]:
@@ -56,7 +57,7 @@ class Workspace:
         with scratch_folder(self.local) as folder:
             # Opening may compute a mask, from chunks that the workers cannot reach yet.
             with dask.config.set({"scheduler": "threads"} if self.shared else {}):
-                scan = source.open(OnDisk(folder), self.chunk_bytes, whole)
+                scan = source.open(OnDisk(folder), self.chunk_bytes, whole, self.most_held)
                 if self.shared and not self._within_reach(source):
                     scan = _copied(scan, self.shared / "scan")
             yield scan
@@ -123,7 +124,7 @@ def workspace(
     local = on_this_machine(scratch) or stage
     with nullcontext(Cluster(client)) if client else use_cluster(allocation, tasks) as cluster:
         if not cluster.elsewhere:
-            yield Workspace(local, allocation.chunk_bytes, cluster)
+            yield Workspace(local, allocation.chunk_bytes, cluster, None, allocation.most_held)
             return
         # By the name that the user knows them.
         candidates = {str(locate(scratch)): locate(scratch)} if scratch else {}

@@ -5,10 +5,12 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import dkiscale
 from dkiscale.base import kernel_cache
+from dkiscale.base.jit import helper, kernel
 
 PROGRAM = """
 import numpy as np
@@ -49,7 +51,7 @@ def test_cache_survives_races_damage_and_edits_to_callees(tmp_path):
         ]
         return [process.communicate()[0].decode().split() for process in processes]
 
-    assert [value for value, _ in run(copies=3)] == ["3.0"] * 3
+    assert sorted(run(copies=3)) == [["3.0", "cached"], ["3.0", "cached"], ["3.0", "compiled"]]
     assert run() == [["3.0", "cached"]]
 
     (file,) = cache.iterdir()
@@ -118,3 +120,12 @@ def test_only_the_user_and_root_are_trusted(owner, trusted, monkeypatch):
 def test_the_usual_folder_follows_xdg(tmp_path, folder_for, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg"))
     assert folder_for("") == tmp_path / "xdg" / "dkiscale"
+
+
+def test_a_helper_may_not_return_an_array_that_it_only_borrows():
+    @helper
+    def first_row(table):
+        return table[0]
+
+    with pytest.raises(TypeError, match="must not return an array"):
+        kernel(lambda table: first_row(table).sum())(np.ones((2, 2)))

@@ -7,7 +7,7 @@ import click
 from dkiscale.cli.options import Command, declared, out_option, overwrite_option, scan_options
 from dkiscale.options.option import Options
 from dkiscale.options.recipe import recipe_options
-from dkiscale.options.resources import RESOURCES
+from dkiscale.options.resources import RESOURCES, bytes_ahead
 
 if TYPE_CHECKING:
     from dkiscale.io.scan.files import ScanFiles
@@ -35,8 +35,11 @@ def command(
 
     Any file, and DIR, may be an s3:// URL.
     """
-    from dkiscale.pipeline.jobs.fit import fit_scan
-    from dkiscale.pipeline.recipe import Recipe
+    with files.inflating_ahead(bytes_ahead(resources)):
+        import zarr  # noqa: F401  Only saving needs it, but now it loads while the image inflates.
 
-    maps, verdict = fit_scan(files, Recipe(options), out, resources, overwrite, report)
+        from dkiscale.pipeline.jobs.fit import fit_scan
+        from dkiscale.pipeline.recipe import Recipe
+
+        maps, verdict = fit_scan(files, Recipe(options), out, resources, overwrite, report)
     click.echo(f"Wrote {', '.join(maps)} to {out}\n{verdict}")

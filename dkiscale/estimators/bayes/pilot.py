@@ -27,8 +27,8 @@ from dkiscale.estimators.solver import (
 from dkiscale.math.cholesky import back_substitute, factorise
 from dkiscale.math.elementary import exp
 from dkiscale.math.lanes import LANES, Lanes, load, maximum, minimum, splat, sqrt, store, where
-from dkiscale.math.scheme import Scheme
 from dkiscale.math.median import median
+from dkiscale.math.scheme import Scheme
 from dkiscale.math.tiles import write_tile
 
 # A sample's weight falls as a Gaussian of its residual, this many deviations wide.

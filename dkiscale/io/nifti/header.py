@@ -67,12 +67,15 @@ def is_gzipped(path: Location) -> bool:
 
 
 @contextmanager
-def inflated(file: Any, path: Location, gzipped: bool) -> Iterator[io.BufferedIOBase]:
+def inflated(
+    file: Any, path: Location, gzipped: bool, ahead: io.RawIOBase | None = None
+) -> Iterator[io.BufferedIOBase]:
+    """`ahead` is the content of a gzipped file, if that is being inflated already."""
     if not gzipped:
         yield file
         return
     try:
-        with igzip.IGzipFile(fileobj=file, mode="rb") as stream:
+        with io.BufferedReader(ahead) if ahead else igzip.IGzipFile(None, "rb", 1, file) as stream:
             yield stream
     except (EOFError, igzip.BadGzipFile, IsalError) as error:  # type: ignore[misc]
         raise damaged(path, str(error)) from error

@@ -73,15 +73,21 @@ def skip(stream: Any, count: int) -> int:
 
 
 @contextmanager
-def stream_voxels(image: NiftiImage, findings: Findings | None = None) -> Iterator[VoxelStream]:
+def stream_voxels(
+    image: NiftiImage, findings: Findings | None = None, ahead: io.RawIOBase | None = None
+) -> Iterator[VoxelStream]:
     """On leaving, the rest of the file is read: only its end holds gzip's checksum.
 
-    Give `findings` when every voxel will be read, to learn of data beyond the last.
+    Give `findings` when every voxel will be read, to learn of data beyond the last. `ahead` is as
+    for `inflated`; it is of no use for a file whose checksum must be taken as it is read.
     """
     known = gzip_checksum(image)
+    if ahead and not known:
+        ahead.close()
+        ahead = None
     with image.data_path.open() as file:
         summed = SummedFile(file)
-        with inflated(file if known else summed, image.data_path, image.gzipped) as stream:
+        with inflated(file if known else summed, image.data_path, image.gzipped, ahead) as stream:
             skip(stream, image.offset)
             voxels = VoxelStream(image, stream)
             yield voxels

@@ -6,7 +6,7 @@ another. So each file is inflated once, and each piece is appended to its chunk 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Protocol
 
 import google_crc32c
 
@@ -16,30 +16,22 @@ from dkiscale.base.types import Array
 from dkiscale.dataset.grid import SPACE
 from dkiscale.dataset.variables import VARIABLES
 from dkiscale.io.files.disk import OnDisk
-from dkiscale.io.nifti.voxels import VoxelStream, stream_voxels
+from dkiscale.io.nifti.voxels import stream_voxels
 from dkiscale.io.scan.inspection import CheckedScan
 from dkiscale.io.scan.masked_chunks import ONLY_CHUNK, masked_array
 from dkiscale.io.store.arrays import StoredArray, read_chunk, write_chunk
 from dkiscale.io.store.format import Checksums
 
+Index = tuple[int, ...]
 Region = tuple[slice, ...]
 See = Callable[[int, Array], None]  # is shown each volume's number, and its values in one region
 
 
-class Converted(NamedTuple):
-    checksums: Checksums
-    file_checksums: list[str]  # of each series' image
+class Target(Protocol):
+    """Where the signal goes."""
 
-
-class _Piece(NamedTuple):
-    """One chunk's part of a volume."""
-
-    chunk: tuple[int, ...]
-    key: str
-    voxels: int
-    inside: Array | slice  # the voxels that are kept
-    padding: bytes
-    see: See
+    def append(self, chunk: Index, volume: int, values: Array) -> None:
+        """Keep one chunk's part of the next volume."""
 
 
 def signal_array(shape: tuple[int, ...], chunks: tuple[int, ...]) -> StoredArray:
@@ -59,65 +51,69 @@ def stored_bytes(array: StoredArray) -> int:
     return math.prod(array.counts) * (4 * math.prod(array.chunk_shape) + 4)
 
 
-class _ChunkWriter:
-    """Appends volumes to the chunks, and shows them to the checks on the signal."""
+class ChunkFiles:
+    """The chunks of `array` in a folder or, with a mask, their masked parts."""
 
-    def __init__(
-        self, array: StoredArray, folder: OnDisk, mask: Array | None, watch: Callable[[Region], See]
-    ) -> None:
-        self.folder, self.pieces = folder, []
-        for index in sorted(array.indices(), key=lambda index: index[::-1]):
-            count = math.prod(part.stop - part.start for part in array.region(index)[:3])
-            padding = bytes(4 * (math.prod(array.chunk_shape[:3]) - count))
-            see = watch(array.region(index))
-            piece = _Piece(index, array.key(index), count, slice(None), padding, see)
-            if mask is not None:
-                inside = mask[array.region(index)[:3]].T.ravel()
+    def __init__(self, array: StoredArray, folder: OnDisk, mask: Array | None) -> None:
+        self._pieces: dict[Index, tuple[OnDisk, Array | slice, bytes]] = {}
+        for index in array.indices():
+            region = array.region(index)[:3]
+            if mask is None:
+                padding = bytes(4 * (math.prod(array.chunk_shape[:3]) - _voxels_in(region)))
+                self._pieces[index] = folder / array.key(index), slice(None), padding
+            else:
+                inside = mask[region].T.ravel()
                 key = masked_array(array, index, int(inside.sum())).key(ONLY_CHUNK)
-                piece = piece._replace(key=key, inside=inside, padding=b"")
-            self.pieces.append(piece)
-        self.checksums = {piece.chunk: 0 for piece in self.pieces}
+                self._pieces[index] = folder / key, inside, b""
+        self._checksums = dict.fromkeys(self._pieces, 0)
 
-    def append(self, stream: VoxelStream, volume: int) -> None:
-        for piece in self.pieces:
-            values = stream.read(piece.voxels)
-            kept = values[piece.inside]
-            checksum = google_crc32c.extend(self.checksums[piece.chunk], kept)
-            self.checksums[piece.chunk] = google_crc32c.extend(checksum, piece.padding)
-            (self.folder / piece.key).write_chunk(kept, piece.padding, append=True)
-            piece.see(volume, values)
+    def append(self, chunk: Index, volume: int, values: Array) -> None:
+        file, inside, padding = self._pieces[chunk]
+        kept = values[inside]
+        checksum = google_crc32c.extend(self._checksums[chunk], kept)
+        self._checksums[chunk] = google_crc32c.extend(checksum, padding)
+        file.write_chunk(kept, padding, append=True)
 
     def finish(self) -> Checksums:
-        for piece in self.pieces:
-            checksum = self.checksums[piece.chunk].to_bytes(4, "little")
-            (self.folder / piece.key).write_chunk(checksum, append=True)
-        return self.checksums
+        for chunk, (file, *_) in self._pieces.items():
+            file.write_chunk(self._checksums[chunk].to_bytes(4, "little"), append=True)
+        return self._checksums
+
+
+def _voxels_in(region: Region) -> int:
+    return math.prod(part.stop - part.start for part in region[:3])
 
 
 def convert_signal(
     scan: CheckedScan,
     array: StoredArray,
-    folder: OnDisk,
+    target: Target,
     findings: Findings,
-    mask: Array | None,
     watch: Callable[[Region], See],
-) -> Converted:
-    """Write the kept volumes of every series into the chunks of `array`, or their masked parts."""
-    writer, file_checksums = _ChunkWriter(array, folder, mask, watch), []
+) -> list[str]:
+    """Cut the kept volumes of every series as `array` is, and show them to the checks.
+
+    Returns the checksum of each series' image.
+    """
+    regions = {index: array.region(index) for index in array.indices()}
+    in_order = sorted(regions, key=lambda index: index[::-1])
+    pieces = [(index, _voxels_in(regions[index]), watch(regions[index])) for index in in_order]
     places = {int(number): place for place, number in enumerate(scan.kept)}
-    first = 0
+    first, file_checksums = 0, []
     with progress_bar("Reading", sum(image.volumes for image in scan.images)) as bar:
         for image in scan.images:
-            with stream_voxels(image, findings) as stream:
+            ahead = scan.files.ahead.pop(image.data_path, None)
+            with stream_voxels(image, findings, ahead) as stream:
                 for number in range(first, first + image.volumes):
-                    if number in places:
-                        writer.append(stream, places[number])
-                    else:
+                    if number not in places:
                         stream.skip_volume()
+                    for index, voxels, see in pieces if number in places else ():
+                        target.append(index, places[number], values := stream.read(voxels))
+                        see(places[number], values)
                     bar.update()
             file_checksums.append(stream.checksum)
             first += image.volumes
-    return Converted(writer.finish(), file_checksums)
+    return file_checksums
 
 
 def rewrite_chunks(

@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
+from dkiscale.io.files.ahead import InflatedAhead
 from dkiscale.io.files.location import Location, Memo
 from dkiscale.io.files.paths import as_given
 from dkiscale.options.option import Options
@@ -64,11 +66,22 @@ class ScanFiles:
             listed: Any = given if several else [] if given is None else [given]
             self.named[name] = [_file(name, one, self.memo) for one in listed]
         self.images = [image for image in self.named["dwi"] if image]
+        self.ahead: dict[Location, InflatedAhead] = {}  # for the first reader of each to take
         self.auto_mask = isinstance(mask, str) and mask == AUTO_MASK
         self.mask = None if self.auto_mask else _file("mask", mask, self.memo)
 
     def places(self) -> list[Location]:
         return [place for files in (*self.named.values(), [self.mask]) for place in files if place]
+
+    @contextmanager
+    def inflating_ahead(self, most: int) -> Iterator[None]:
+        """Start on the first image now, if it is a gzipped file here, holding at most so much."""
+        image = self.images[0] if self.images else None
+        if most and image and image.local and image.suffix == ".gz" and os.path.isfile(image.local):
+            with InflatedAhead(image.local, most) as self.ahead[image]:
+                yield
+        else:
+            yield
 
     def series(self) -> list[SeriesFiles]:
         count = len(self.images)

@@ -25,3 +25,13 @@ def test_only_the_masked_signal_reaches_scratch(scan_files, tmp_path, chunk_byte
     arrays = dict(zarr.open_group(scratch, mode="r").arrays())
     parts = [arrays[name][:] for name in sorted(arrays, key=lambda name: name.split("-")[::-1])]
     np.testing.assert_array_equal(np.concatenate(parts), signal.transpose(2, 1, 0, 3)[mask.T])
+
+
+@pytest.mark.parametrize("spare", [0, -1])
+def test_a_masked_signal_that_fits_in_memory_is_not_written(scan_files, tmp_path, spare):
+    signal, mask = files.load(scan_files.dwi), files.load(scan_files.mask) > 0
+    source, scratch = NiftiSource(ScanFiles(scan_files.dwi, mask=scan_files.mask)), tmp_path / "new"
+    scratch.mkdir()
+    scan = source.open(OnDisk(scratch), 4_000, False, 4 * signal[mask].size + spare)
+    np.testing.assert_array_equal(scan.dwi, np.where(mask[..., None], signal, np.nan))
+    assert any(scratch.iterdir()) == (spare < 0)
