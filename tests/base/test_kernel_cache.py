@@ -125,7 +125,7 @@ def test_the_usual_folder_follows_xdg(tmp_path, folder_for, monkeypatch):
 def test_a_helper_may_not_return_an_array_that_it_only_borrows():
     @helper
     def first_row(table):
-        return table[0]
+        return table[0], 1
 
     with pytest.raises(TypeError, match="must not return an array"):
-        kernel(lambda table: first_row(table).sum())(np.ones((2, 2)))
+        kernel(lambda table: first_row(table)[0].sum())(np.ones((2, 2)))
