@@ -20,7 +20,7 @@ _LEAST_ON_SPHERE = 12
 
 
 class Moments(NamedTuple):
-    count: int
+    size: int
     loose: Array  # the volumes that need every monomial,
     of_loose: Array  # and those monomials, packed
     origin: Array  # the volumes at q = 0, which add only to the last moment
@@ -66,7 +66,7 @@ def monomial_moments(radii: Array, directions: Array, exponents: Array) -> Momen
 def sum_moments(moments: Moments, weights: Array, work: Array, out: Array) -> None:
     """`work` is a tile as long as `out`."""
     multiply_columns(moments.of_loose, weights, moments.loose, 0, len(moments.loose), out)
-    count, parts = moments.count, moments.parts
+    count, parts = moments.size, moments.parts
     for volume in moments.origin:
         store(out, count - 1, load(out, count - 1) + load(weights, volume))
     for sphere in range(len(moments.radii)):

@@ -57,7 +57,7 @@ def new_work_space(design: Design) -> Tile:
         weights=new_tile(design.volumes),
         predicted=new_tile(design.volumes),
         scratch=new_tile(design.volumes),
-        moments=new_tile(design.moments.count),
+        moments=new_tile(design.moments.size),
         system=new_system(design.unknowns),
         coefficients=new_tile(design.unknowns),
         state=state,
