@@ -10,6 +10,8 @@ from dkiscale.base.errors import Finding
 
 # The attribute of a scan whose volumes have been judged by their signal.
 JUDGED = "volumes_judged"
+# Whether the scan had enough fibres for its gradient axes to be checked.
+AXES_TESTED = "axes_tested"
 # What the signal showed of the tissue: its diffusivity, its SNR, and how much of the mask is dark.
 TISSUE = "tissue"
 

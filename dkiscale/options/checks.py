@@ -13,14 +13,14 @@ CHECKS = {
     "series-field-differs": "The ratio of two series varies smoothly across the image.",
     "series-contrast-differs": "The ratio of two series differs between fluid and tissue.",
     "series-shifted": "Two series are not aligned.",
-    "series-gains-differ": "With --gain off, two files differ in gain.",
+    "series-gains-differ": "Two files differ in gain, which is not to be corrected.",
     "lone-baseline": "One baseline is either spoilt or the start of a series with its own gain.",
     "too-little-weighting": "The highest b is too low to show kurtosis in this tissue.",
     "shells-too-close": "The shells are too close together to show kurtosis.",
     "b-too-high": "The highest b is beyond the model's reach in this tissue.",
     "gradient-axes": "Fibres are more continuous with an axis of the table negated or swapped.",
     "many-unfitted": "Over a tenth of the voxels that hold signal could not be fitted.",
-    "may-be-denoised": "Standard errors are asked of a scan that seems to have been denoised.",
+    "may-be-denoised": "The scan seems to have been denoised, so standard errors may be too small.",
 }
 
 
@@ -37,5 +37,4 @@ ACCEPT = Option(
     "CODE,CODE",
     "Go past these checks of the scan. A refusal prints its code.",
     listed=True,
-    words="These checks of the scan were waived: {}.",
 )

@@ -90,6 +90,12 @@ class Chart:
         self._marks.append(shape.format(left, top, right - left, bottom - top, address))
         return self
 
+    def marks(self, places: Sequence[int]) -> "Chart":
+        """Triangles that point down at these values of x."""
+        shapes = "".join(f"M{self._place(x, 0)[0]:.1f} {_TOP - 1}l-3.5 -7h7z" for x in places)
+        self._marks += [Markup('<path class="marks" d="{}"/>').format(shapes)] * bool(shapes)
+        return self
+
     def _axes(self) -> list[Markup]:
         (left, right), (bottom, top) = self._across, self._up
         x_label, y_label = self._labels
@@ -102,7 +108,7 @@ class Chart:
             words.append(text(x, bottom + 16, name))
         if y_label:
             turned = Markup('<g transform="rotate(-90)">{}</g>')
-            words.append(turned.format(text(-(top + bottom) / 2, 10, y_label)))
+            words.append(turned.format(text(-(top + bottom) / 2, 12, y_label)))
             for value in _ticks(*self._y, 5, "y" in self._counted):
                 y = float(self._place(0, value)[1])
                 lines += f"M{left - 4} {y:.1f}H{right}"

@@ -15,7 +15,7 @@ from dkiscale.report.scales import Scale
 from dkiscale.report.views import PLANES, Slicer, View
 
 # A pixel takes at most a byte of PNG, or 4/3 of one in the page, which is to stay under 2 MB.
-_PAGE_PIXELS = 1_000_000
+_PAGE_PIXELS = 850_000
 _SLICE_COUNTS = (6, 4, 2)
 _LEAST_DEPTH = 5  # Across a slab thinner than this there is nothing to see.
 

@@ -9,12 +9,13 @@ from markupsafe import Markup
 from dkiscale.base.types import Array
 from dkiscale.math.scheme import Scheme
 from dkiscale.report.charts import Chart, dot, span_of, svg, text
-from dkiscale.report.pictures import HEAT, SHELLS, SIGNED, Ramp, ramp_colours, scalar_picture
+from dkiscale.report.pictures import SHELLS, Ramp, ramp_colours
 from dkiscale.report.scales import Scale
 from dkiscale.report.slices import SliceSummary
 
 _BINS = 60
-_MOST_CELLS = 256  # along each side of a picture of slices and volumes
+
+Key = tuple[Ramp, float, float, str]
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Panel:
     title: str
     chart: Chart | Markup
     note: str = ""
-    key: tuple[Ramp, float, float, str] | None = None
+    key: Key | None = None
 
 
 def histogram(name: str, values: Array, scale: Scale) -> Panel:
@@ -48,7 +49,7 @@ def _hints(scheme: Scheme, numbers: Array) -> list[str]:
 
 
 def _by_volume(
-    scheme: Scheme, numbers: Array, values: Array, label: str, size: tuple[int, int] = (540, 200)
+    scheme: Scheme, numbers: Array, values: Array, label: str, size: tuple[int, int] = (340, 200)
 ) -> Chart:
     chart = Chart((-0.5, numbers[-1] + 0.5), span_of(values), ("volume", label), size, "x")
     return chart.dots(numbers, values, _colours(scheme), _hints(scheme, numbers))
@@ -97,39 +98,16 @@ def gain_panel(gain: Array, scheme: Scheme, numbers: Array) -> Panel:
     return Panel("Scanner's gain", chart, note)
 
 
-def _carpet(
-    title: str, numbers: Array, fitted: Array, key: tuple[Ramp, float, float, str]
-) -> Panel:
-    slices, volumes = len(fitted), int(numbers[-1]) + 1
-    values = np.full((slices, volumes), np.nan)
-    values[:, numbers] = fitted
-    # Where there are more slices or volumes than pixels, a pixel shows the worst of its own.
-    for axis, size in enumerate(values.shape):
-        starts = np.unique(np.arange(_MOST_CELLS) * size // _MOST_CELLS)
-        most, least = (pick.reduceat(values, starts, axis) for pick in (np.fmax, np.fmin))
-        values = np.where(most >= -least, most, least)
-    ramp, low, high, _ = key
-    picture = scalar_picture(values[::-1], np.isfinite(values[::-1]), low, high, ramp, "#d5d9e0")
-    limits = (-0.5, volumes - 0.5), (-0.5, slices - 0.5)
-    chart = Chart(*limits, ("volume", "slice"), (540, 260), "xy").picture(picture)
-    return Panel(f"{title} by slice and volume", chart, key=key)
-
-
 def residual_panels(summary: SliceSummary, scheme: Scheme, numbers: Array) -> list[Panel]:
-    dots, carpets = [], []
+    panels = []
     if summary.residuals is not None:
-        chart = _by_volume(
-            scheme, numbers, 100 * np.sqrt(summary.by_volume(summary.residuals**2)), "%"
-        )
-        dots.append(Panel("RMS residual by volume", chart, "as a share of each voxel's peak"))
-    if summary.mean_residuals is not None:
-        key = (SIGNED, -10, 10, "%")
-        carpets.append(_carpet("Measured minus fitted", numbers, 100 * summary.mean_residuals, key))
+        rms = 100 * np.sqrt(summary.by_volume(summary.residuals**2))
+        chart = _by_volume(scheme, numbers, rms, "%")
+        panels.append(Panel("RMS residual by volume", chart, "as a share of each voxel's peak"))
     if summary.outlier_percent is not None:
         chart = _by_volume(scheme, numbers, summary.by_volume(summary.outlier_percent), "%")
-        dots.append(Panel("Outliers by volume", chart, "as a share of the voxels"))
-        carpets.append(_carpet("Outliers", numbers, summary.outlier_percent, (HEAT, 0, 50, "%")))
-    return dots + carpets
+        panels.append(Panel("Outliers by volume", chart, "as a share of the voxels"))
+    return panels
 
 
 def removed_panel(removed: Array, scheme: Scheme, numbers: Array) -> Panel:

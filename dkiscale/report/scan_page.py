@@ -11,6 +11,7 @@ from dkiscale.base.flags import FLAG_MEANINGS
 from dkiscale.dataset.provenance import findings_of, shareable
 from dkiscale.io.files.paths import image_stem
 from dkiscale.io.store.stored import StoredScan
+from dkiscale.io.tables import format_table
 from dkiscale.maps.registry import MAPS
 from dkiscale.report import panels
 from dkiscale.report.methods import Methods
@@ -19,13 +20,25 @@ from dkiscale.report.pages import render
 from dkiscale.report.pictures import GREY, HEAT, MISSING
 from dkiscale.report.quality import MEASURES, quality_measures
 from dkiscale.report.scales import scale_for
+from dkiscale.report.scan.carpets import carpets
+from dkiscale.report.scan.checks import check_rows
+from dkiscale.report.scan.ranges import placed_measures
+from dkiscale.report.scan.suspects import suspect_slices
 from dkiscale.report.slices import SliceSummary
+from dkiscale.report.spoilt import spoilt_volumes
+from dkiscale.report.verdict import LOOK, SOUND, SPOILT, UNUSABLE, Reason, judge_store
 from dkiscale.report.views import View
+from dkiscale.report.wording import capitalised
 
 _RESIDUALS = ("residual", "outliers", "noise")
 _DENOISING = ("denoise_residual", "sigma", "noise_rank")
 _COLOUR_ROWS = 3  # A row in colour takes the room of this many in grey.
-_DROPOUT_PERCENT, _MOST_DROPOUTS = 25, 12
+_MEANINGS = {
+    SOUND: "Nothing was found wrong with this scan.",
+    LOOK: "Look at what follows before you use this scan's maps.",
+    UNUSABLE: "This scan's maps cannot be trusted as they are.",
+}
+_UNJUDGED = " Its store keeps no residuals by slice, so spoilt volumes would not show."
 
 
 def _map_names(scan: StoredScan) -> list[str]:
@@ -56,7 +69,7 @@ def _heat_mosaics(scan: StoredScan, names: tuple[str, ...], views: list[View]) -
 
 def _by_volume(scan: StoredScan) -> dict[str, Any]:
     scheme, numbers, summary = scan.scheme, scan.volume_numbers, SliceSummary(scan)
-    gain, denoising = [], []
+    gain, denoising, spoilt = [], [], spoilt_volumes(scan, summary)
     if scheme and scan.gain is not None:
         gain.append(panels.gain_panel(scan.gain, scheme, numbers))
     if scheme and "denoise_residual_by_volume" in scan:
@@ -69,8 +82,39 @@ def _by_volume(scan: StoredScan) -> dict[str, Any]:
         "shells": panels.shell_rows(scheme) if scheme else [],
         "scheme_panels": [*panels.scheme_panels(scheme, numbers), *gain] if scheme else [],
         "residual_panels": panels.residual_panels(summary, scheme, numbers) if scheme else [],
-        "worst_slices": summary.worst_slices(_DROPOUT_PERCENT, _MOST_DROPOUTS),
+        "spoilt": spoilt,
+        "suspects": suspect_slices(scan, spoilt or []),
+        "carpets": scheme and carpets(summary, scheme, numbers, spoilt or []),
         "denoising_panels": denoising,
+    }
+
+
+def _explained(reason: Reason, attrs: Mapping[str, Any]) -> tuple[str, str, str]:
+    """Its words, where on the page its evidence is, and what to do."""
+    text = capitalised(reason.text)
+    if "verdict" in attrs:
+        return text, "", "The page of the scan that it was made from has the evidence."
+    if reason.code == SPOILT:
+        return text, "residuals", ""
+    if reason.code in MEASURES and (limits := MEASURES[reason.code].limits):
+        return text, f"measure-{reason.code}", limits.remedy
+    remedies = {finding.code: finding.remedy for finding in findings_of(attrs)}
+    return text, f"check-{reason.code}", remedies[reason.code]
+
+
+def _judgement(scan: StoredScan, attrs: Mapping[str, Any], name: str) -> dict[str, Any]:
+    measures = quality_measures(scan)
+    verdict = judge_store(scan, measures)
+    row = {"scan": name, "volumes": verdict.volumes, "reason": verdict.words}
+    blind = verdict.level == SOUND and "slice_residuals" not in scan and "verdict" not in attrs
+    return {
+        "verdict": verdict,
+        "meaning": _MEANINGS[verdict.level] + _UNJUDGED * blind,
+        "reasons": [_explained(reason, attrs) for reason in verdict.reasons],
+        "levels": {reason.code: reason.level for reason in verdict.reasons},
+        "row": format_table([row], list(row)).decode().splitlines()[1],
+        "measures": placed_measures(measures, scan.grid),
+        "checks": check_rows(scan, attrs),
     }
 
 
@@ -99,8 +143,8 @@ def scan_name(attrs: Mapping[str, Any]) -> str:
     return stem if stem.startswith("sub-") else str(Path(path.parent.name, stem))
 
 
-def scan_page(scan: StoredScan, title: str | None = None) -> str:
-    """The HTML for a finished store."""
+def scan_page(scan: StoredScan, title: str | None = None, cohort: str = "") -> str:
+    """The HTML for a finished store. `cohort` is the relative address of its cohort's page."""
     attrs = shareable(scan.attrs)  # A store of the first release names files in full.
     rows = len(_map_names(scan)) + _COLOUR_ROWS * ("diffusion_tensor" in scan)
     if not rows:
@@ -111,18 +155,19 @@ def scan_page(scan: StoredScan, title: str | None = None) -> str:
             "Give the result of `dkiscale fit`.",
         )
     views = choose_views(scan, rows + sum(map(scan.is_scalar_image, _RESIDUALS + _DENOISING)))
+    title = title or scan_name(attrs)
     return render(
         "scan.html",
-        title=title or scan_name(attrs),
+        title=title,
+        cohort=cohort,
         grid=str(scan.grid),
-        findings=findings_of(attrs) if "warnings" in attrs else None,
-        measures=[(MEASURES[name], value) for name, value in quality_measures(scan).items()],
         missing=MISSING,
         residual_mosaics=list(_heat_mosaics(scan, _RESIDUALS, views)),
         denoising_mosaics=list(_heat_mosaics(scan, _DENOISING, views)),
         flags=_flag_rows(scan),
         methods=Methods(scan),
         provenance=list(_provenance(attrs)),
+        **_judgement(scan, attrs, title),
         **_maps(scan, views),
         **_by_volume(scan),
     )

@@ -16,7 +16,7 @@ class SliceSummary:
     """
 
     def __init__(self, scan: StoredScan) -> None:
-        self._scheme, self._numbers = scan.scheme, scan.volume_numbers
+        self._scheme = scan.scheme
         self._voxels = np.array([np.count_nonzero(plane) for plane in scan.tissue.T])
         fullest = self._voxels.max()
         self.judged = self._voxels >= max(_LEAST_FULLNESS * fullest, min(_LEAST_VOXELS, fullest), 1)
@@ -32,22 +32,13 @@ class SliceSummary:
         total = weights.sum(axis=0)
         return np.nansum(weights * values, axis=0) / np.where(total > 0, total, np.nan)
 
-    def worst_slices(self, least_percent: float, count: int) -> list[tuple[int, int, float]]:
-        """The slice, volume and percentage of outliers of the worst, in falling order.
-
-        Baselines are left out: in a sound scan, pulsation makes outliers of many of their voxels.
-        """
-        if self.outlier_percent is None:
-            return []
-        weighted = True if self._scheme is None else ~self._scheme.baselines
-        judged = np.where(self.judged[:, None] & weighted, self.outlier_percent, -1)
-        worst = np.unravel_index(np.argsort(-judged, axis=None)[:count], judged.shape)
-        volumes = (worst[1] if self._scheme is None else self._numbers[worst[1]]).tolist()
-        places = zip(worst[0].tolist(), volumes, judged[worst].tolist(), strict=True)
-        return [place for place in places if place[2] >= least_percent]
-
     def worst_outlier_percent(self) -> float:
-        return next((percent for _, _, percent in self.worst_slices(0, 1)), np.nan)
+        """Not of baselines: in a sound scan, pulsation makes outliers of many of their voxels."""
+        if self.outlier_percent is None:
+            return np.nan
+        weighted = slice(None) if self._scheme is None else ~self._scheme.baselines
+        judged = self.outlier_percent[self.judged][:, weighted]
+        return float(judged.max()) if judged.size else np.nan
 
     def _shells(self) -> list[Array]:
         if self._scheme is None:

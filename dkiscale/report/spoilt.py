@@ -36,6 +36,13 @@ class Spoilt(NamedTuple):
     def throughout(self) -> bool:
         return self.share > 0.5
 
+    @property
+    def words(self) -> str:
+        if self.throughout:
+            return f"Spoilt throughout: it {'has lost signal' if self.dark else 'fits badly'}."
+        slices = f"slice{'s' * (len(self.slices) > 1)} {listed([*map(str, sorted(self.slices))])}"
+        return f"{'Signal is lost' if self.dark else 'Too bright'} in {slices}."
+
 
 def _usual_signal(scan: StoredScan, bvals: Array) -> Array:
     """Roughly, as a share of the baselines'."""

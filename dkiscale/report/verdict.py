@@ -9,7 +9,7 @@ from dkiscale.io.store.stored import StoredScan
 from dkiscale.report.quality import MEASURES, quality_measures
 from dkiscale.report.slices import SliceSummary
 from dkiscale.report.spoilt import Spoilt, describe_spoilt, dispensable, spoilt_volumes
-from dkiscale.report.wording import figure, gist, listed, volume_list
+from dkiscale.report.wording import capitalised, figure, gist, listed, volume_list
 
 SOUND, LOOK, UNUSABLE = LEVELS = "sound", "look", "do not use"
 SPOILT = "spoilt-volumes"
@@ -50,6 +50,10 @@ class Verdict(NamedTuple):
         """What to suggest for exclusions.tsv, if anything."""
         return "all" if self.level == UNUSABLE else volume_list(self.exclude)
 
+    @property
+    def option(self) -> str:
+        return f"--exclude {volume_list(self.exclude)}"
+
     def columns(self) -> dict[str, str]:
         return {
             "verdict": self.level,
@@ -68,9 +72,9 @@ class Verdict(NamedTuple):
         return cls(fields["level"], reasons, tuple(fields["exclude"]))
 
     def __str__(self) -> str:
-        text = f"Verdict: {self.level}{': ' * bool(self.reasons)}{self.words}."
+        text = f"Verdict: {self.level}." + f" {capitalised(self.words)}." * bool(self.reasons)
         if self.exclude:
-            text += f"\nTo leave those out, fit again with --exclude {volume_list(self.exclude)}"
+            text += f"\nTo leave those volumes out, fit again with {self.option}"
         return text
 
 

@@ -71,6 +71,10 @@ class Slicer:
         places = (np.arange(count) + 0.5) * len(span) / count
         return [self._view(plane, span[int(place)], step) for place in places]
 
+    def across_k(self, index: int, step: int = 1) -> View:
+        """One of the image's own slices."""
+        return self._view(PLANES[self._axes.index(2)], index, step)
+
     def _view(self, plane: str, index: int, step: int) -> View:
         normal = PLANES.index(plane)
         across, up = (axis for world, axis in enumerate(self._axes) if world != normal)

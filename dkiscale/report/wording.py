@@ -14,6 +14,10 @@ def listed(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def gist(text: str) -> str:
     """A sentence up to its details."""
     for mark in ("\n", ". ", ": ", " ("):

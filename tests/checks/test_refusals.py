@@ -159,7 +159,7 @@ def test_every_output_records_what_was_accepted(tmp_path):
     attrs = dk.open_store(out).attrs
     assert attrs["options"]["accept"] == [TABLE]
     assert TABLE in [finding["code"] for finding in attrs["findings"]]
-    assert f"waived: {TABLE}" in (out / "report.html").read_text()
+    assert "although a check found that volumes are too bright" in (out / "report.html").read_text()
     image = nib.load(out / "md.nii.gz")
     assert image.header.extensions[0].get_content() == f"dkiscale --accept {TABLE}".encode()
     inside = brain().mask

@@ -60,6 +60,10 @@ def fit_scan(
             for unsupported in images.keys() - result.keys():
                 saving.release(images.pop(unsupported))
             stored = saving.write(result, images, STORE_NAME, space, "Fitting")
+            if report:
+                from dkiscale.report.scan.suspects import with_suspects
+
+                stored = with_suspects(stored, scan["dwi"])
         require_fitted(stored, source.name)
         verdict = judge_store(stored)
         if report:

@@ -10,6 +10,7 @@ from dkiscale.io.files.paths import as_given
 from dkiscale.io.files.storage import StorageOptions, with_storage_options
 from dkiscale.io.store.stored import StoredScan, open_stored
 from dkiscale.pipeline.save import Saving, save_file
+from dkiscale.report.scan.suspects import with_suspects
 from dkiscale.report.scan_page import scan_page
 
 
@@ -17,10 +18,12 @@ def _store_what_is_shown(dataset: xr.Dataset, saving: Saving) -> StoredScan:
     """Compute a lazy result once, so that its images can then be read one at a time."""
     dataset = restore_space(dataset)
     deep = [name for name in dataset if is_image(dataset[name]) and dataset[name].ndim > 3]
-    shown = dataset.drop_vars(name for name in deep if name != "diffusion_tensor")
+    wanted = ["diffusion_tensor", *["kurtosis_tensor"] * ("dwi" in dataset)]
+    shown = dataset.drop_vars(name for name in deep if name not in wanted)
     # A scan of a cohort carries its participant's facts, which may be of any type, or missing.
     shown = shown.drop_vars(n for n, c in shown.coords.items() if not c.dims and n != "grid")
-    return saving.write(shown, {}, ".results")
+    stored = saving.write(shown, {}, ".results")
+    return with_suspects(stored, dataset["dwi"]) if "dwi" in deep else stored
 
 
 @with_storage_options

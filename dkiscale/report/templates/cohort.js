@@ -2,16 +2,19 @@
 // The table holds one page of rows and the plots are canvases, so the document stays small
 // however many scans there are. Users' text goes in through textContent only.
 const data = JSON.parse(document.getElementById("data").textContent);
-const PAGE = 100, MOST_GROUPS = 30;
+const PAGE = 100, MEMORY = `dkiscale ${location.pathname}`;
+const CONTROLS = { find: "value", split: "value", doubtful: "checked", pictured: "checked", headed: "checked" };
 const byId = (id) => document.getElementById(id);
 const column = (name) => data.columns.find((entry) => entry.name === name);
-const scans = column("scan").values, statuses = column("status").values;
-const scores = column("score").values;
+const scans = column("scan").values, verdicts = column("verdict").values;
 const everyRow = scans.map((_, row) => row);
 const measures = data.columns.filter((entry) => entry.far);
 for (const measure of measures) measure.far = new Set(measure.far);
 const collator = new Intl.Collator("en", { numeric: true });
-const state = { sort: null, descending: false, page: 0, rows: everyRow, picked: null };
+const needsLook = (row) => data.doubtful.includes(verdicts[row]);
+// `picked` is the name of a scan whose dot was clicked.
+const state = { sort: null, descending: false, page: 0, picked: null };
+let chosen = everyRow, ticked = new Set(), printing = false;
 
 function add(parent, tag, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
@@ -21,171 +24,145 @@ function figure(value) {
   return String(Math.abs(value) >= 100 ? Math.round(value) : Number(value.toPrecision(3)));
 }
 
+// The tab keeps the reader's choices, so they outlast a visit to a scan's page by any way back.
+function remember() {
+  const controls = Object.entries(CONTROLS).map(([id, part]) => [id, byId(id)[part]]);
+  try {
+    sessionStorage.setItem(MEMORY, JSON.stringify({ state, controls, ticked: [...ticked] }));
+  } catch { /* The browser forbids storage, and the page works without. */ }
+}
+
+function recall() {
+  try {
+    const kept = JSON.parse(sessionStorage.getItem(MEMORY));
+    Object.assign(state, kept.state);
+    ticked = new Set(kept.ticked);
+    for (const [id, value] of kept.controls) byId(id)[CONTROLS[id]] = value;
+  } catch { /* Nothing was kept. */ }
+}
+
+function drawTicked() {
+  const lines = everyRow.filter((row) => ticked.has(scans[row])).map((row) => data.exclusions.rows[row]);
+  byId("ticked").hidden = !lines.length;
+  if (byId("headed").checked) lines.unshift(data.exclusions.heading);
+  byId("exclusions").textContent = `${lines.join("\n")}\n`;
+  remember();
+}
+
+function drawName(parent, row) {
+  const name = scans[row], href = data.links[row];
+  const box = add(parent, "input", { type: "checkbox", checked: ticked.has(name) });
+  box.disabled = verdicts[row] === "excluded";
+  box.setAttribute("aria-label", `Tick ${name}`);
+  box.onchange = () => {
+    ticked[box.checked ? "add" : "delete"](name);
+    drawTicked();
+  };
+  add(parent, href ? "a" : "span", { textContent: name, ...(href && { href }) });
+}
+
 function drawRow(body, row) {
-  const line = add(body, "tr", { className: statuses[row] === "failed" ? "failed" : "" });
+  const line = add(body, "tr");
+  line.dataset.level = verdicts[row];
   for (const entry of data.columns) {
-    const value = entry.values[row];
-    const textContent = value === null ? "" : entry.numeric ? figure(value) : value;
-    const cell = add(line, "td", { className: entry.numeric ? "number" : "" });
-    cell.classList.toggle("reason", entry.name === "reason");
+    const value = entry.values[row], own = ["scan", "verdict", "reason"].includes(entry.name);
+    const cell = add(line, "td", { className: entry.numeric ? "number" : own ? entry.name : "" });
     cell.classList.toggle("far", Boolean(entry.far?.has(row)));
-    const href = entry.name === "scan" && data.links[row];
-    if (href) add(cell, "a", { href, textContent });
-    else cell.textContent = textContent;
+    if (entry.name === "scan") drawName(cell, row);
+    else cell.textContent = value === null ? "" : entry.numeric ? figure(value) : value;
   }
 }
 
-function drawTable() {
-  const first = state.page * PAGE, rows = state.rows.slice(first, first + PAGE);
-  const body = byId("scans").tBodies[0];
-  body.replaceChildren();
-  for (const row of rows) drawRow(body, row);
-  byId("shown").textContent = rows.length
-    ? `${first + 1}–${first + rows.length} of ${state.rows.length}` : "No scan matches";
-  byId("previous").disabled = first === 0;
-  byId("next").disabled = first + PAGE >= state.rows.length;
+function drawThumbnail(gallery, row) {
+  const frame = add(gallery, "figure"), jpeg = data.thumbnails[row];
+  frame.dataset.level = verdicts[row];
+  if (jpeg) add(frame, "img", { src: `data:image/jpeg;base64,${jpeg}`, alt: `A map of ${scans[row]}` });
+  else add(frame, "span", { className: "blank" });
+  const caption = add(frame, "figcaption", { className: "scan" });
+  drawName(caption, row);
+  caption.append(" ");
+  add(caption, "b", { textContent: verdicts[row] });
 }
 
-function chooseRows() {
+function drawScans() {
+  state.page = Math.max(Math.min(state.page, Math.ceil(chosen.length / PAGE) - 1), 0);
+  const first = state.page * PAGE, rows = printing ? chosen : chosen.slice(first, first + PAGE);
+  const pictured = byId("pictured").checked, body = byId("scans").tBodies[0];
+  [byId("listing").hidden, byId("gallery").hidden] = [pictured, !pictured];
+  body.replaceChildren();
+  byId("thumbnails").replaceChildren();
+  for (const row of rows) pictured ? drawThumbnail(byId("thumbnails"), row) : drawRow(body, row);
+  byId("shown").textContent = rows.length
+    ? `${first + 1}–${first + rows.length} of ${chosen.length}` : "No scan matches";
+  byId("printed").textContent = chosen.length < scans.length
+    ? `Only the ${chosen.length} of ${scans.length} scans that match the search are listed.` : "";
+  byId("previous").disabled = first === 0;
+  byId("next").disabled = first + PAGE >= chosen.length;
+  remember();
+}
+
+function chooseRows(page = 0) {
   const sought = byId("find").value.trim().toLowerCase(), doubtful = byId("doubtful").checked;
-  const texts = data.columns.filter((entry) => !entry.numeric);
+  const texts = data.columns.filter((entry) => !entry.numeric), sort = column(state.sort);
   const matches = (row) => texts.some(({ values }) => values[row]?.toLowerCase().includes(sought));
-  state.rows = state.picked !== null ? [state.picked] : everyRow.filter((row) =>
-    (!doubtful || statuses[row] === "failed" || scores[row] >= data.threshold) && matches(row));
-  if (state.sort) {
-    const { values, numeric } = state.sort, sign = state.descending ? -1 : 1;
-    state.rows.sort((one, other) => {
-      const a = values[one], b = values[other];
+  chosen = everyRow.filter((row) => state.picked !== null ? scans[row] === state.picked
+    : (!doubtful || verdicts[row] === "failed" || needsLook(row)) && matches(row));
+  if (sort) {
+    const sign = state.descending ? -1 : 1;
+    chosen.sort((one, other) => {
+      const a = sort.values[one], b = sort.values[other];
       if (a === null || b === null) return (a === null) - (b === null); // Blanks go last.
-      return sign * (numeric ? a - b : collator.compare(a, b));
+      return sign * (sort.numeric ? a - b : collator.compare(a, b));
     });
   }
-  state.page = 0;
-  drawTable();
+  for (const entry of data.columns) {
+    entry.heading.ariaSort = entry !== sort ? null : state.descending ? "descending" : "ascending";
+  }
+  state.page = page;
+  drawScans();
 }
 
 function drawHeadings() {
   const line = add(byId("scans").tHead, "tr");
   for (const entry of data.columns) {
-    const cell = add(line, "th", { title: entry.description, className: entry.numeric ? "number" : "" });
-    add(cell, "button", { textContent: entry.label });
-    cell.onclick = () => {
-      state.descending = state.sort === entry && !state.descending;
-      state.sort = entry;
-      for (const other of line.cells) other.removeAttribute("aria-sort");
-      cell.setAttribute("aria-sort", state.descending ? "descending" : "ascending");
+    entry.heading = add(line, "th", { title: entry.description, className: entry.numeric ? "number" : "" });
+    add(entry.heading, "button", { textContent: entry.label });
+    entry.heading.onclick = () => {
+      state.descending = state.sort === entry.name && !state.descending;
+      state.sort = entry.name;
       chooseRows();
     };
   }
 }
 
-// Pairs of a name and its rows. Beyond MOST_GROUPS, the smallest are pooled.
-function groupRows(name) {
-  const values = name ? column(name).values : [], groups = new Map();
-  for (const row of everyRow.filter((row) => statuses[row] === "done")) {
-    const key = name ? String(values[row] ?? "n/a") : "all";
-    if (!groups.has(key)) groups.set(key, []);
-    groups.get(key).push(row);
-  }
-  const kept = [...groups].sort((a, b) => b[1].length - a[1].length);
-  const pooled = kept.splice(MOST_GROUPS).flatMap(([, rows]) => rows);
-  kept.sort((a, b) => collator.compare(a[0], b[0]));
-  return pooled.length ? [...kept, ["others", pooled]] : kept;
+// A scan's page is made before its cohort is known, so it asks this one for the next to look at.
+function forward() {
+  const after = new URLSearchParams(location.hash.slice(1)).get("after");
+  if (after === null) return false;
+  const waiting = everyRow.filter((row) => needsLook(row) && data.links[row]);
+  const next = waiting[waiting.indexOf(scans.indexOf(after)) + 1];
+  if (next !== undefined) location.replace(data.links[next]);
+  else byId("finished").hidden = false;
+  return next !== undefined;
 }
 
-function quantile(sorted, share) {
-  const place = share * (sorted.length - 1), below = Math.floor(place);
-  return sorted[below] + (place - below) * (sorted[Math.ceil(place)] - sorted[below]);
+function start() {
+  if (forward()) return;
+  makePlots();
+  drawHeadings();
+  recall();
+  byId("split").onchange = () => { drawPlots(); remember(); };
+  byId("find").oninput = byId("doubtful").onchange = () => { state.picked = null; chooseRows(); };
+  byId("pictured").onchange = drawScans;
+  byId("headed").onchange = drawTicked;
+  byId("untick").onclick = () => { ticked.clear(); drawScans(); drawTicked(); };
+  byId("previous").onclick = () => { state.page--; drawScans(); };
+  byId("next").onclick = () => { state.page++; drawScans(); };
+  const print = (now) => { printing = now; drawScans(); };
+  addEventListener("beforeprint", () => print(true));
+  addEventListener("afterprint", () => print(false));
+  addEventListener("resize", drawPlots);
+  chooseRows(state.page);
+  drawTicked();
+  drawPlots();
 }
-
-function drawAxis(pen, low, high, across, bottom) {
-  const rough = (high - low) / 5, power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((n) => n * power >= rough);
-  pen.textAlign = "center";
-  for (let n = Math.ceil(low / step); n * step <= high; n++) {
-    pen.fillStyle = "#e0e4ea";
-    pen.fillRect(across(n * step), 0, 1, bottom);
-    pen.fillStyle = "#464e5e";
-    pen.fillText(String(Number((n * step).toPrecision(6))), across(n * step), bottom + 10);
-  }
-}
-
-function drawPlot(canvas, { values, far }, groups) {
-  const band = groups.length > 8 ? 20 : groups.length > 1 ? 34 : 56, bottom = band * groups.length;
-  const width = canvas.clientWidth, left = groups.length > 1 ? 130 : 16;
-  canvas.width = width * devicePixelRatio;
-  canvas.height = (bottom + 20) * devicePixelRatio;
-  const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  pen.font = "11px system-ui, sans-serif";
-  pen.textBaseline = "middle";
-  const all = Float64Array.from(values.filter((value) => value !== null)).sort();
-  const margin = 0.04 * (all.at(-1) - all[0] || Math.abs(all[0]) || 1);
-  const low = all[0] - margin, high = all.at(-1) + margin;
-  const across = (value) => left + ((value - low) / (high - low)) * (width - left - 16);
-  drawAxis(pen, low, high, across, bottom);
-
-  const dots = [], size = all.length > 1000 ? 2 : 4;
-  groups.forEach(([name, members], place) => {
-    const rows = members.filter((row) => values[row] !== null), middle = band * (place + 0.5);
-    if (groups.length > 1) {
-      pen.fillStyle = "#1d2330";
-      pen.textAlign = "right";
-      const short = name.length > 22 ? `${name.slice(0, 10)}…${name.slice(-11)}` : name;
-      pen.fillText(`${short} (${rows.length})`, left - 6, middle, left - 8);
-    }
-    for (const row of rows) {
-      const x = across(values[row]), y = middle + (((row * 0.618034) % 1) - 0.5) * band * 0.7;
-      const side = far.has(row) ? 6 : size;
-      pen.fillStyle = far.has(row) ? "#e07b00" : "#3b6fb580";
-      pen.fillRect(x - side / 2, y - side / 2, side, side);
-      dots.push({ x, y, row });
-    }
-    const sorted = Float64Array.from(rows, (row) => values[row]).sort();
-    const [q1, median, q3] = [0.25, 0.5, 0.75].map((share) => across(quantile(sorted, share)));
-    pen.strokeRect(q1, middle - 0.4 * band, median - q1, 0.8 * band);
-    pen.strokeRect(median, middle - 0.4 * band, q3 - median, 0.8 * band);
-  });
-
-  function nearest(event) {
-    let best = null, least = 8;
-    for (const { x, y, row } of dots) {
-      const distance = Math.hypot(x - event.offsetX, y - event.offsetY);
-      if (distance < least) [best, least] = [row, distance];
-    }
-    return best;
-  }
-  canvas.onmousemove = (event) => {
-    const row = nearest(event);
-    canvas.title = row === null ? "" : `${scans[row]}: ${figure(values[row])}`;
-    canvas.style.cursor = row === null ? "" : "pointer";
-  };
-  canvas.onclick = (event) => {
-    const row = nearest(event);
-    if (row === null) return;
-    state.picked = row;
-    byId("find").value = scans[row];
-    chooseRows();
-    byId("find").scrollIntoView({ block: "center" });
-  };
-}
-
-function drawPlots() {
-  const groups = groupRows(byId("split").value);
-  for (const measure of measures) drawPlot(measure.canvas, measure, groups);
-}
-
-for (const measure of measures) {
-  const frame = add(byId("plots"), "figure");
-  add(add(frame, "figcaption", { title: measure.description }), "b", { textContent: measure.label });
-  measure.canvas = add(frame, "canvas", { id: `plot-${measure.name}` });
-}
-for (const name of data.splits) add(byId("split"), "option", { value: name, textContent: name });
-add(byId("split"), "option", { value: "", textContent: "nothing", selected: !data.splitAtFirst });
-byId("split").onchange = window.onresize = drawPlots;
-byId("find").oninput = byId("doubtful").onchange = () => { state.picked = null; chooseRows(); };
-byId("previous").onclick = () => { state.page--; drawTable(); };
-byId("next").onclick = () => { state.page++; drawTable(); };
-drawHeadings();
-chooseRows();
-drawPlots();

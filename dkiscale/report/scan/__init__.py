@@ -1,0 +1,1 @@
+"""The parts that only a scan's page has."""
