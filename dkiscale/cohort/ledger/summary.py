@@ -8,16 +8,10 @@ import numpy as np
 from dkiscale.base.errors import Finding, warn
 from dkiscale.base.words import count_of, some_of
 from dkiscale.cohort.ledger.status import DONE, EXCLUDED, FAILED, PENDING, SKIPPED, State
+from dkiscale.report.wording import gist
 
 _MOST_CAUSES = 20
 _SAME_ANGLE_DEGREES = 2.0
-
-
-def _gist(text: str) -> str:
-    """A sentence up to its details."""
-    for mark in ("\n", ". ", ": ", " ("):
-        text = text.partition(mark)[0]
-    return text.rstrip(".")[:100]
 
 
 def _groups(title: str, named: Iterable[tuple[str, Finding]], examples: bool = False) -> list[str]:
@@ -27,7 +21,7 @@ def _groups(title: str, named: Iterable[tuple[str, Finding]], examples: bool = F
         groups.setdefault(finding.code, (finding, {}))[1][name] = None
     lines = [title] * bool(groups)
     for first, names in sorted(groups.values(), key=lambda group: -len(group[1]))[:_MOST_CAUSES]:
-        lines.append(f"  {len(names):>5}  {_gist(first.cause)}: {some_of([*names])}")
+        lines.append(f"  {len(names):>5}  {gist(first.cause)}: {some_of([*names])}")
         lines += [f"         {' '.join(str(first).split())}"] * examples
     return lines + ["         and other causes"] * (len(groups) > _MOST_CAUSES)
 
@@ -49,6 +43,21 @@ def _exclusions(states: Sequence[State]) -> list[str]:
     return lines
 
 
+def _verdicts(states: Sequence[State]) -> list[str]:
+    from dkiscale.report.verdict import LEVELS, SOUND
+
+    names: dict[str, list[str]] = {level: [] for level in LEVELS}
+    for state in states:
+        if state.status == DONE and state.record:
+            names[state.record.judged.level].append(state.entry.name)
+    lines = [
+        f"  {len(some):>5}  {level}" + f": {some_of(some)}" * (level != SOUND)
+        for level, some in names.items()
+        if some
+    ]
+    return ["Verdicts:", *lines] if lines else []
+
+
 def describe_states(states: Sequence[State]) -> str:
     """Counts, then failures by cause with an example of each, then what else is not done."""
     counts = Counter(state.status for state in states)
@@ -56,7 +65,7 @@ def describe_states(states: Sequence[State]) -> str:
 
     def reasons(status: str) -> Iterator[tuple[str, Finding]]:
         found = (s for s in states if s.status == status and s.reason)
-        return ((s.entry.name, Finding(_gist(s.reason), "", s.reason)) for s in found)
+        return ((s.entry.name, Finding(gist(s.reason), "", s.reason)) for s in found)
 
     warned = ((s.entry.name, f) for s in states if s.record for f in s.record.findings)
     return "\n".join(
@@ -65,6 +74,7 @@ def describe_states(states: Sequence[State]) -> str:
             *_groups(
                 "Failures by cause:", ((s.entry.name, s.failure) for s in states if s.failure), True
             ),
+            *_verdicts(states),
             *_exclusions(states),
             *_groups("Skipped:", reasons(SKIPPED)),
             *_groups("Out of date:", reasons(PENDING)),
