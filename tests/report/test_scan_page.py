@@ -19,9 +19,6 @@ from dkiscale.maps.registry import MAPS
 from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.report.scan_page import scan_page
 from tests.support import files, model
-from tests.support.browser import visit
-
-MARKUP = "<script>console.log(1)</script><img src=x>"
 
 
 def pictures(page, name):
@@ -44,44 +41,13 @@ def maps_dataset(affine=files.LAS, **images):
     return dataset.assign({name: (("i", "j", "k"), image) for name, image in images.items()})
 
 
-@pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    """A fit in which slice 5 of volume 20 has dropped out."""
-    scan = dk.simulate("brain", (24, 28, 12), snr=40, seed=1)[["dwi", "mask"]].compute()
-    scan["dwi"][:, :, 5, 20] *= 0.3
-    result = dk.derive_maps(dk.fit(scan)).assign_attrs(warnings=[f"Look: {MARKUP}"])
-    path = tmp_path_factory.mktemp("fit") / "scan.zarr"
-    dk.write_store(result, path)
-    return path
-
-
-def test_the_page_works_offline_and_shows_the_store(store, tmp_path, browser):
-    files.run("report", store, "--out", tmp_path / "page.html", "--title", MARKUP)
-    result = dk.open_store(store).compute()
-    with visit(browser, tmp_path / "page.html") as tab:
-        assert tab.inner_text("h1") == MARKUP
-        assert tab.inner_text(".warnings li") == f"Look: {MARKUP}"
-        assert tab.locator("main script").count() == 0
-        widths = tab.eval_on_selector_all("img", "all => all.map(one => one.naturalWidth)")
-        assert len(widths) == 14 * 8 and min(widths) > 5
-        assert tab.locator("svg image").count() == 2
-        assert re.findall(r"slice (\d+) of volume (\d+)", tab.inner_text("#worst-slices")) == [
-            ("5", "20")
-        ]
-        shown = float(tab.inner_text("#measure-median_mk b"))
-        assert shown == pytest.approx(np.nanmedian(result.mk), rel=5e-3)  # three figures
-        row = tab.locator("#flag-counts tr", has_text="OUTLIERS").locator("td").all_inner_texts()
-        assert int(row[1].replace(",", "")) == np.count_nonzero(result.fit_flags & 128) > 0
-        for link in tab.eval_on_selector_all("nav a", "all => all.map(one => one.hash)"):
-            assert tab.locator(link).count() == 1
-
-
 def test_volumes_keep_the_numbers_that_exclude_takes(tmp_path):
     signal = model.noisy_scan((8, 8, 3), 40)
     signal[:, :, 1, 20] *= 0.3
     scan = files.write_scan(tmp_path, signal)
     page = page_of(dk.derive_maps(dk.fit(dk.open_dwi(scan.dwi, exclude="3,5-7"))), tmp_path)
-    assert re.findall(r"slice (\d+) of volume (\d+)", page) == [("1", "20")]
+    assert "Volume 20 loses a slice" in page and "Signal is lost in slice 1." in page
+    assert '<pre id="remedy">--exclude 3,5-7,20</pre>' in page
     assert "volume 61, b" in page and "volume 5, b" not in page
     assert "4 other volumes were left out" in methods_of(page)[0]
 
@@ -150,7 +116,9 @@ def test_the_methods_say_what_was_run_and_nothing_else(estimator, tmp_path):
     scan = dk.simulate("voxels", (5, 4, 1), snr=50)[["dwi", "mask"]]
     maps = dk.derive_maps(dk.fit(scan, estimator), "fa" if estimator == "wls" else "msk")
     text, references = methods_of(page_of(maps, tmp_path))
-    assert f"“{estimator}”" in text and "b=2000 (30 volumes)" in text
+    assert "least squares" in text and "30 at b = 2000 s/mm²" in text
+    assert ("mean signal of each shell" in text) == (estimator == "mean-signal")
+    assert not re.search(f"{estimator}|--|“|gain|noise|DIPY", text)
     assert ("fractional anisotropy (FA)" in text) == (estimator == "wls")
     assert ("kurtosis tensors" in text) == (estimator == "wls")
     assert "(MK)" not in text and "averaged over directions" not in text
@@ -163,8 +131,8 @@ def test_the_methods_name_each_maps_own_integrator(tmp_path):
     tensors = dk.fit(dk.simulate("voxels", (5, 4, 1), snr=50)[["dwi", "mask"]], "wls")
     maps = dk.derive_maps(dk.derive_maps(tensors, "mk"), "ka", "adaptive")
     text, _ = methods_of(page_of(maps, tmp_path))
-    assert "For MK, kurtosis was averaged over directions by the method “exact”" in text
-    assert "For KA, kurtosis was averaged over directions by the method “adaptive”" in text
+    assert "For MK, kurtosis was averaged over directions by reduction to" in text
+    assert "For KA, kurtosis was averaged over directions by adaptive subdivision" in text
 
 
 @pytest.mark.parametrize("name", ["cfin-slice", "dipy-small101d"])
@@ -179,7 +147,7 @@ def test_denoising_is_shown_and_cited(tmp_path):
     page = page_of(dk.derive_maps(dk.fit(dk.denoise(scan, "pca"), "wls"), "md"), tmp_path)
     assert pictures(page, "denoise-residual")
     assert "Removed from each volume" in page and "Variance of each component" in page
-    assert "first processed with “pca”" in methods_of(page)[0]
+    assert "first processed by projection on" in methods_of(page)[0]
 
 
 def test_a_fit_that_failed_everywhere_still_gets_its_page(tmp_path):
@@ -224,4 +192,28 @@ def test_the_methods_keep_a_surnames_capital(tmp_path):
     maps.attrs["options"] = {"denoise": ["mppca", "gaussian"]}
     dk.write_report(maps, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert "(Marchenko-Pastur PCA" in page and "(smoothing of" in page
+    assert "by Marchenko-Pastur PCA" in page and "then processed by smoothing of" in page
+
+
+def test_the_methods_tell_of_the_table_and_of_no_check_that_passed(tmp_path):
+    paths = files.write_scan(tmp_path, model.noisy_scan((4, 4, 2), 40))
+    scan = dk.open_dwi(paths.dwi, flip="x", swap="xy", accept="phase-image")
+    text, _ = methods_of(page_of(dk.derive_maps(dk.fit(scan)), tmp_path))
+    assert "negated along x" in text and "axes x and y were exchanged" in text
+    assert "Bayesian" in text and not re.search("phase|bayes|“|--", text)
+
+
+def test_a_suspect_slice_is_shown_beside_the_signal_that_it_lost(tmp_path):
+    scan = dk.simulate("brain", (16, 20, 6), snr=100, seed=1)[["dwi", "mask"]].compute()
+    whole = scan["dwi"].values[:, :, 3, 40] * scan["mask"].values[:, :, 3]
+    scan["dwi"][:, :, 3, 40] *= 0.3
+    maps = dk.derive_maps(dk.fit(scan), "fa")
+    assert not pictures(page_of(maps, tmp_path), "measured")
+    dk.write_store(maps.assign(dwi=scan["dwi"]), tmp_path / "kept.zarr")
+    for source in (maps.assign(dwi=scan["dwi"]), tmp_path / "kept.zarr"):
+        page = page_of(source, tmp_path)
+        ((_, measured),), ((_, fitted),) = pictures(page, "measured"), pictures(page, "fitted")
+        assert "Slice 3 of volume 40" in page
+        assert measured.sum() / fitted.sum() == pytest.approx(0.3, abs=0.02)
+        shown, lost = np.sort(fitted[..., 0], None)[-100:], np.sort(whole, None)[-100:]
+        np.testing.assert_allclose(shown / shown.mean(), lost / lost.mean(), rtol=0.1)

@@ -28,7 +28,7 @@ from dkiscale.io.scan.files import ScanFiles, SeriesFiles
 from dkiscale.io.scan.sidecars import SLICE_KEY
 from dkiscale.io.store.reader import STORE_NAME
 from dkiscale.io.store.stored import StoredScan, open_stored
-from dkiscale.options.cohort import NIFTI, ZARR
+from dkiscale.options.cohort import NIFTI, REPORT, ZARR
 from dkiscale.options.denoisers import DENOISERS
 from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.options.maps import MAPPING
@@ -146,6 +146,10 @@ class FitTask(StoredTask):
             read = {file["path"]: file.get("checksum") for file in result.attrs["inputs"].values()}
             result.attrs = shareable(result.attrs, self.source)
             stored = saving.write(result, {}, STORE_NAME, space, "Fitting")
+            if REPORT in self.kinds:
+                from dkiscale.report.scan.suspects import with_suspects
+
+                stored = with_suspects(stored, scan["dwi"])
         require_fitted(stored, source.name)
         for role in paths.keys() - checksums.keys():
             checksums[role] = read.get(paths[role]) or checksum_of(paths[role], bench)

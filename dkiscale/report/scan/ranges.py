@@ -10,7 +10,7 @@ from dkiscale.report.quality import MEASURES, Measure
 # What five real scans and eighteen simulated adult heads span, rounded outwards.
 # `python -m docs.scripts.verdicts` prints them.
 USUAL = {
-    "snr": (20, 70),
+    "snr": (25, 60),
     "outlier_percent": (0, 2),
     "worst_slice_percent": (0, 15),
     "slice_misfit": (1, 4),
@@ -21,11 +21,11 @@ USUAL = {
     "implausible_percent": (0, 1),
     "constrained_percent": (0, 30),
     "missed_percent": (0, 1),
-    "median_md": (0.75, 1.1),
-    "median_fa": (0.1, 0.4),
-    "median_mk": (0.55, 1.1),
-    "median_msd": (0.75, 1.1),
-    "median_msk": (0.55, 1.1),
+    "median_md": (0.75, 1),
+    "median_fa": (0, 0.4),
+    "median_mk": (0.6, 0.9),
+    "median_msd": (0.75, 1),
+    "median_msk": (0.6, 0.9),
 }
 _BRAIN_MM3 = (1e6, 2e6)
 
@@ -38,7 +38,7 @@ class Placed(NamedTuple):
 
     @property
     def side(self) -> str:
-        return "below" if self.value < self.low else "above" if self.value > self.high else "within"
+        return "low" if self.value < self.low else "high" if self.value > self.high else "usual"
 
     @property
     def percent(self) -> float:

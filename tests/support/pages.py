@@ -1,4 +1,4 @@
-"""From thirty scans on disk to the page that says which to distrust."""
+"""Cohorts for the tests of the pages."""
 
 import numpy as np
 import pandas as pd
@@ -6,10 +6,28 @@ import pandas as pd
 import dkiscale as dk
 from dkiscale.dataset.variables import scheme_of
 from tests.support import cohorts, files
-from tests.support.browser import visit
 
 DROPOUT, NOISY, MIS_SCALED = "sub-07", "sub-18", "sub-23"
 SHAPE = (16, 20, 8)
+MARKUP = "</script><script>console.log(1)</script><img src=x>"
+
+
+def summaries(count, sites=("north", "south")):
+    rng = np.random.default_rng(0)
+    names = [f"sub-{number + 1}" for number in range(count)]
+    return pd.DataFrame(
+        {
+            "scan": names,
+            "status": "done",
+            "reason": "",
+            "report": [f"{name}.html" for name in names],
+            "protocol": "b=1000, 2000",
+            "site": np.resize(sites, count),
+            "group": rng.choice(["patient", "control"], count),
+            "snr": rng.uniform(28, 32, count),
+            "median_mk": rng.uniform(0.85, 0.95, count),
+        }
+    )
 
 
 def simulate_cohort(root, count=30):
@@ -35,22 +53,3 @@ def simulate_cohort(root, count=30):
             path.rename(folder / f"{name}_desc-preproc_{path.name}")
     participants = pd.DataFrame({"participant_id": names, "site": sites})
     participants.to_csv(root / "participants.tsv", sep="\t", index=False)
-
-
-def test_the_three_faulty_scans_lead_the_page(tmp_path, browser):
-    bids, out = tmp_path / "bids", tmp_path / "out"
-    simulate_cohort(bids)
-    files.run("run", bids, out, "participant", "--outputs", "zarr", "--report", "--workers", 1)
-    for store in out.glob("sub-*/dwi/*.zip"):  # The page must not need to read them.
-        store.write_bytes(bytes(store.stat().st_size))
-    files.run("run", bids, out, "group")
-    with visit(browser, out / "report.html") as tab:
-        scans = tab.locator("#scans td:first-child").all_inner_texts()
-        reasons = dict(zip(scans, tab.locator("#scans .reason").all_inner_texts(), strict=True))
-        assert len(scans) == 30 and set(scans[:3]) == {DROPOUT, NOISY, MIS_SCALED}
-        assert "slice" in reasons[DROPOUT].lower()
-        assert "SNR" in reasons[NOISY] and "Median MK" in reasons[MIS_SCALED]
-        assert not any(reasons[name] for name in scans[3:])
-        assert tab.input_value("#split") == "site"
-        tab.click(f"#scans a:text('{DROPOUT}')")
-        assert "slice 4 of volume 25" in tab.inner_text("#worst-slices")
