@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass
 
-import dask
 import numpy as np
 
 from dkiscale.base.types import Array
-from dkiscale.io.store.reader import lazy_array
 from dkiscale.io.store.stored import StoredScan
 from dkiscale.math.tensors import D_INDEX
 from dkiscale.report.pictures import GREY, Ramp, colour_picture, scalar_picture
+from dkiscale.report.prediction import computed, lazy
 from dkiscale.report.scales import Scale
 from dkiscale.report.views import PLANES, Slicer, View
 
@@ -67,13 +66,10 @@ def _direction_colours(tensors: Array, inside: Array) -> Array:
 
 def direction_mosaic(scan: StoredScan, views: list[View]) -> Mosaic:
     """Colour FA, in which swapped gradient axes show at a glance."""
-    name = "diffusion_tensor"
-    tensors = lazy_array(scan.place, scan.arrays[name], scan.manifest.checksums[name])
-    # Copies, since a slice would keep the whole of its chunk in memory.
-    cuts = [tensors[view.selection].map_blocks(np.array) for view in views]
+    tensors = lazy(scan, "diffusion_tensor")
     pictures = [
         (view, colour_picture(_direction_colours(view.orient(cut), view.cut(scan.tissue))))
-        for view, cut in zip(views, dask.compute(*cuts, scheduler="synchronous"), strict=True)
+        for view, cut in zip(views, computed([tensors[v.selection] for v in views]), strict=True)
     ]
     description = "FA by direction: red is left-right, green front-back, and blue up-down"
     return Mosaic("color-fa", description, pictures)

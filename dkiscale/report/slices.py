@@ -17,18 +17,18 @@ class SliceSummary:
 
     def __init__(self, scan: StoredScan) -> None:
         self._scheme = scan.scheme
-        self._voxels = np.array([np.count_nonzero(plane) for plane in scan.tissue.T])
-        fullest = self._voxels.max()
-        self.judged = self._voxels >= max(_LEAST_FULLNESS * fullest, min(_LEAST_VOXELS, fullest), 1)
+        self.voxels = np.array([np.count_nonzero(plane) for plane in scan.tissue.T])
+        fullest = self.voxels.max()
+        self.judged = self.voxels >= max(_LEAST_FULLNESS * fullest, min(_LEAST_VOXELS, fullest), 1)
         self.residuals = scan.by_slice("slice_residuals")
         self.mean_residuals = scan.by_slice("slice_mean_residuals")
         counts = scan.by_slice("outlier_counts")
-        voxels = np.where(self._voxels > 0, self._voxels, np.nan)[:, None]
+        voxels = np.where(self.voxels > 0, self.voxels, np.nan)[:, None]
         self.outlier_percent = None if counts is None else 100 * counts / voxels
 
     def by_volume(self, values: Array) -> Array:
         """The mean of (k, volume) values over the slices, weighted by their voxels."""
-        weights = self._voxels[:, None] * np.isfinite(values)
+        weights = self.voxels[:, None] * np.isfinite(values)
         total = weights.sum(axis=0)
         return np.nansum(weights * values, axis=0) / np.where(total > 0, total, np.nan)
 

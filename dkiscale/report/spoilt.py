@@ -1,5 +1,6 @@
 """Which volumes of a fitted scan are spoilt, and which of those the fit can do without."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,16 +8,22 @@ import numpy as np
 
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.types import Array
+from dkiscale.checks.sample import finite_mean
 from dkiscale.dataset.provenance import TISSUE
 from dkiscale.io.store.stored import StoredScan
 from dkiscale.math.scheme import Scheme
 from dkiscale.options.estimators import ESTIMATORS
 from dkiscale.options.method import Setup
+from dkiscale.report.prediction import TENSORS, attenuation, computed, lazy
 from dkiscale.report.slices import SliceSummary
 from dkiscale.report.wording import listed
 
 # A slice is spoilt if its signal is off by this share, and by so many robust standard deviations.
-_LEAST_CHANGE, _LEAST_DEVIATIONS = 0.25, 6.0
+_LEAST_CHANGE, _LEAST_DEVIATIONS = 0.25, 5.0
+# Near the ends of the brain, a slight nod of the head changes a slice by nearly this much.
+_LEAST_CHANGE_AT_ENDS, _END_FULLNESS = 0.38, 0.6
+# The fit's tensors are read only for a slice that seems, at a guess, to be off by this share.
+_SUSPECT_CHANGE, _MOST_VOXELS = 0.07, 1000
 # A volume in which the head has moved keeps its brightness, but fits this many times worse.
 _MOVED = 2.5
 _LEAST_PEERS, _SD_PER_MAD = 5, 1.4826
@@ -47,33 +54,64 @@ class Spoilt(NamedTuple):
 def _usual_signal(scan: StoredScan, bvals: Array) -> Array:
     """Roughly, as a share of the baselines'."""
     diffusivity = scan.attrs.get(TISSUE, {}).get("diffusivity")
-    attenuation = bvals * (diffusivity or _USUAL_ATTENUATION / bvals.max())
-    held = np.minimum(attenuation, 3 / _USUAL_KURTOSIS)  # Beyond this the series would rise.
+    decay = bvals * (diffusivity or _USUAL_ATTENUATION / bvals.max())
+    held = np.minimum(decay, 3 / _USUAL_KURTOSIS)  # Beyond this the series would rise.
     return np.asarray(np.exp(-held + _USUAL_KURTOSIS * held**2 / 6))
 
 
-def _shell_medians(values: Array, scheme: Scheme, otherwise: float) -> Array:
+def _shell_medians(values: Array, scheme: Scheme, otherwise: Array | float) -> Array:
     """For each (slice, volume), the median of that slice in the volume's shell."""
-    medians = np.full(values.shape, otherwise)
+    medians = np.zeros(values.shape) + otherwise
     for shell in np.flatnonzero(np.bincount(scheme.shells) >= _LEAST_PEERS):
         members = scheme.shells == shell
         medians[:, members] = np.median(values[:, members], axis=1, keepdims=True)
     return medians
 
 
-def _severity(means: Array, rms: Array, scheme: Scheme, usual: Array) -> Array:
-    """By (slice, volume): 0 where sound, below 0 where signal is lost, and otherwise above."""
-    offsets = means - _shell_medians(means, scheme, 0)
-    spread = _SD_PER_MAD * np.median(abs(offsets), axis=1, keepdims=True)
-    change = np.where(abs(offsets) > _LEAST_DEVIATIONS * spread, offsets / usual, 0)
-    dark = change < -_LEAST_CHANGE
-    # A fit that is not robust follows a dark slice down, and its neighbours then seem too bright.
+def _fitted_signal(scan: StoredScan, scheme: Scheme, slices: Array) -> Array:
+    """(slice, volume), as a share of the baselines'. It is far lower in a slice rich in fluid."""
+    step = math.ceil((scan.shape[0] * scan.shape[1] / _MOST_VOXELS) ** 0.5)
+    parts = [np.s_[::step, ::step, k] for k in slices]
+    tensors = [lazy(scan, name) for name in TENSORS if name in scan]
+    cuts = iter(computed([tensor[part] for part in parts for tensor in tensors]))
+    shares = (attenuation(scheme, *(next(cuts)[scan.tissue[p]] for _ in tensors)) for p in parts)
+    return np.array([finite_mean(share) for share in shares])
+
+
+def _changes(scan: StoredScan, scheme: Scheme, slices: Array, means: Array, least: Array) -> Array:
+    """(slice, volume): by what share the signal is off, or 0 where chance could explain it.
+
+    `least` is the scatter that noise alone gives the `means` of the residuals.
+    """
+    # Noise lifts a whole shell off the fit where the signal is faint.
+    lift = _shell_medians(means, scheme, 0)
+    offsets, sizes = means - lift, abs(means - lift)
+    spread = _SD_PER_MAD * _shell_medians(sizes, scheme, np.median(sizes, axis=1, keepdims=True))
+    offsets[sizes <= _LEAST_DEVIATIONS * np.maximum(spread, least)] = 0
+    changes = offsets / _usual_signal(scan, scheme.bvals)
+    rows = (abs(changes) > _SUSPECT_CHANGE).any(axis=1)
+    if rows.any() and TENSORS[0] in scan:
+        expected = _fitted_signal(scan, scheme, slices[rows]) + lift[rows]
+        changes[rows] = np.divide(offsets[rows], expected, changes[rows], where=expected > 0)
+    return np.asarray(changes)
+
+
+def _severity(scan: StoredScan, scheme: Scheme, summary: SliceSummary, slices: Array) -> Array:
+    """(slice, volume): 0 where sound, below 0 where signal is lost, and otherwise above."""
+    assert summary.mean_residuals is not None and summary.residuals is not None
+    means, rms = (np.nan_to_num(s[slices]) for s in (summary.mean_residuals, summary.residuals))
+    usual_rms = _shell_medians(rms, scheme, np.median(rms, axis=1, keepdims=True))
+    changes = _changes(scan, scheme, slices, means, usual_rms / summary.voxels[slices, None] ** 0.5)
+    ends = summary.voxels[slices, None] < _END_FULLNESS * summary.voxels.max()
+    least = np.where(ends, _LEAST_CHANGE_AT_ENDS, _LEAST_CHANGE)
+    # A fit that is not robust follows a spoilt slice, and others then seem off the other way.
+    dark = -changes > np.maximum(changes.max(axis=1, keepdims=True) / 2, least)
     untroubled = ~dark.any(axis=1, keepdims=True)
-    bright = (change > _LEAST_CHANGE) & untroubled
+    bright = (changes > least) & untroubled
     # Baselines are left out here, since pulsation alone can treble their residuals.
-    moved = (rms > _MOVED * _shell_medians(rms, scheme, np.inf)) & ~scheme.baselines & untroubled
+    moved = (rms > _MOVED * usual_rms) & ~scheme.baselines & untroubled
     moved &= moved.mean(axis=0) > 0.5
-    return np.where(dark | bright, change, moved * rms)
+    return np.where(dark | bright, changes, moved * rms)
 
 
 def spoilt_volumes(scan: StoredScan, summary: SliceSummary) -> list[Spoilt] | None:
@@ -83,8 +121,7 @@ def spoilt_volumes(scan: StoredScan, summary: SliceSummary) -> list[Spoilt] | No
         return None
     if not len(judged):
         return []
-    means, rms = (np.nan_to_num(s[judged]) for s in (summary.mean_residuals, summary.residuals))
-    severity = _severity(means, rms, scheme, _usual_signal(scan, scheme.bvals))
+    severity = _severity(scan, scheme, summary, judged)
     found = []
     for place in np.flatnonzero(severity.any(axis=0)):
         own = severity[:, place]

@@ -101,8 +101,10 @@ def test_a_record_of_the_first_release_is_judged_by_what_it_kept():
 
 def test_judging_imports_nothing_heavy(store):
     code = (
-        "import sys; from dkiscale.report.verdict import *; from dkiscale.io.store.stored import *;"
+        "import sys; from dkiscale.io.store.stored import *; loaded = {*sys.modules};"
+        "from dkiscale.report.verdict import *;"
         "assert judge_store(open_stored(sys.argv[1])).exclude == (9, 20);"
-        "assert not {'matplotlib', 'jinja2', 'scipy.stats', 'scipy.ndimage'} & {*sys.modules}"
+        "new = {*sys.modules} - loaded;"
+        "assert not new & {'matplotlib', 'jinja2', 'PIL', 'scipy.stats', 'scipy.ndimage'}"
     )
     subprocess.run([sys.executable, "-c", code, store], check=True, cwd=files.ROOT)

@@ -19,6 +19,7 @@ from dkiscale.io.nifti.output import export_images
 from dkiscale.io.store.stored import StoredScan, open_stored
 from dkiscale.options.cohort import NIFTI, REPORT, ZARR
 from dkiscale.options.estimators import model_of
+from dkiscale.pipeline.names import REPORT_NAME
 from dkiscale.pipeline.receipts import Receipt
 from dkiscale.pipeline.save import Saving, save
 from dkiscale.report.assessment import assessed
@@ -104,7 +105,9 @@ class Outputs:
         if REPORT in kinds:
             from dkiscale.report.scan_page import scan_page
 
-            path_for(names.REPORT).write_text(scan_page(stored, self.job.name), encoding="utf-8")
+            back = "../" * len(names.folder_of(self.job.stem).split("/")) + REPORT_NAME
+            page = scan_page(stored, self.job.name, back)
+            path_for(names.REPORT).write_text(page, encoding="utf-8")
         if ZARR in kinds:
             write_zip(stored.place, path_for(names.STORE))
         return made

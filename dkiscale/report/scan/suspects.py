@@ -1,19 +1,18 @@
 """Spoilt slices, each beside what the fit predicts for it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import dask
 import numpy as np
 import xarray as xr
 
 from dkiscale.base.types import Array
 from dkiscale.dataset.grid import SPACE
-from dkiscale.io.store.reader import lazy_array
 from dkiscale.io.store.stored import StoredScan
-from dkiscale.math.tensors import quadratic_basis, quartic_basis
+from dkiscale.math.scheme import Scheme
 from dkiscale.report.pictures import GREY, scalar_picture
+from dkiscale.report.prediction import TENSORS, attenuation, computed, lazy
 from dkiscale.report.slices import SliceSummary
 from dkiscale.report.spoilt import Spoilt, spoilt_volumes
 from dkiscale.report.views import Slicer, View
@@ -45,20 +44,10 @@ def _places(spoilt: Sequence[Spoilt]) -> list[Place]:
     ]
 
 
-def _lazy(scan: StoredScan, name: str) -> Any:
-    return lazy_array(scan.place, scan.arrays[name], scan.manifest.checksums[name])
-
-
-def _computed(cuts: Sequence[Any]) -> list[Array]:
-    # Copies, since a slice would keep the whole of its chunk in memory.
-    cuts = [cut.map_blocks(np.array) if dask.is_dask_collection(cut) else cut for cut in cuts]
-    return list(dask.compute(*cuts, scheduler="synchronous"))
-
-
 def _measured(scan: StoredScan, signal: Any, places: Sequence[Place]) -> dict[Place, Array]:
     numbers = scan.volume_numbers.tolist()
     cuts = [signal[:, :, k : k + 1, numbers.index(volume)] for k, volume in places]
-    return dict(zip(places, _computed(cuts), strict=True))
+    return dict(zip(places, computed(cuts), strict=True))
 
 
 def with_suspects(scan: StoredScan, signal: xr.DataArray) -> StoredScan:
@@ -69,17 +58,16 @@ def with_suspects(scan: StoredScan, signal: xr.DataArray) -> StoredScan:
     return kept
 
 
-def _predicted(scan: StoredScan, k: int, volume: int) -> Array:
-    """(i, j, 1): ln S = ln S0 - b D(n) + b^2 MD^2 W(n) / 6."""
+def _predicted(scan: StoredScan, places: Sequence[Place]) -> Iterator[Array]:
+    """An (i, j, 1) image for each."""
     assert scan.scheme is not None
-    place = scan.volume_numbers.tolist().index(volume)
-    b, direction = scan.scheme.bvals[place], scan.scheme.directions[place]
-    names = [name for name in ("s0", "diffusion_tensor", "kurtosis_tensor") if name in scan]
-    s0, d, *w = _computed([_lazy(scan, name)[:, :, k : k + 1] for name in names])
-    decay = b * d @ quadratic_basis(direction)
-    if w:
-        decay -= (b * d[..., :3].mean(axis=-1)) ** 2 * (w[0] @ quartic_basis(direction)) / 6
-    return np.asarray(s0 * np.exp(-decay.clip(-20)))
+    images = [lazy(scan, name) for name in ("s0", *TENSORS) if name in scan]
+    cuts = computed([image[:, :, k : k + 1] for k, _ in places for image in images])
+    for n, (_, volume) in enumerate(places):
+        s0, *tensors = cuts[n * len(images) : (n + 1) * len(images)]
+        own = scan.volume_numbers == volume
+        scheme = Scheme(scan.scheme.bvals[own], scan.scheme.directions[own])
+        yield s0 * attenuation(scheme, *tensors)[..., 0]
 
 
 def suspect_slices(scan: StoredScan, spoilt: Sequence[Spoilt]) -> list[Suspect]:
@@ -89,18 +77,18 @@ def suspect_slices(scan: StoredScan, spoilt: Sequence[Spoilt]) -> list[Suspect]:
     if isinstance(scan, WithSuspects):
         measured = scan.measured
     elif "dwi" in scan:
-        measured = _measured(scan, _lazy(scan, "dwi"), _places(spoilt))
+        measured = _measured(scan, lazy(scan, "dwi"), _places(spoilt))
     else:
         return []
     slicer, suspects = Slicer(scan.grid, scan.tissue), []
     step = math.ceil((slicer.across_k(0).cut(scan.tissue).size / _MOST_PIXELS) ** 0.5)
     flat = slicer.across_k(0, step)
-    for (k, volume), signal in measured.items():
+    for (k, volume), predicted in zip(measured, _predicted(scan, [*measured]), strict=True):
         view = slicer.across_k(k, step)
-        inside, fitted = view.cut(scan.tissue), flat.cut(_predicted(scan, k, volume))
+        inside, fitted = view.cut(scan.tissue), flat.cut(predicted)
         known = fitted[inside & np.isfinite(fitted)]
         white = float(np.percentile(known, 99)) if known.any() else 1.0
-        images = {"measured": flat.cut(signal), "fitted": fitted}
+        images = {"measured": flat.cut(measured[k, volume]), "fitted": fitted}
         pictures = {n: scalar_picture(image, inside, 0, white, GREY) for n, image in images.items()}
         suspects.append(Suspect(k, volume, view, pictures))
     return suspects
