@@ -109,7 +109,8 @@ def _severity(scan: StoredScan, scheme: Scheme, summary: SliceSummary, slices: A
     untroubled = ~dark.any(axis=1, keepdims=True)
     bright = (changes > least) & untroubled
     # Baselines are left out here, since pulsation alone can treble their residuals.
-    moved = (rms > _MOVED * usual_rms) & ~scheme.baselines & untroubled
+    worse = rms / np.maximum(usual_rms, 1e-9) * ~scheme.baselines
+    moved = (worse > np.maximum(worse.max(axis=1, keepdims=True) / 2, _MOVED)) & untroubled
     moved &= moved.mean(axis=0) > 0.5
     return np.where(dark | bright, changes, moved * rms)
 

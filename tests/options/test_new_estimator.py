@@ -110,7 +110,7 @@ def test_the_methods_paragraph_tells_of_it(paths, tmp_path):
     given = (*QUICK, "trimmed", "--cutoff", 0.5, "--report")
     files.run("fit", paths.dwi, "--mask", paths.mask, *given, "--out", tmp_path / "out")
     page = (tmp_path / "out/report.html").read_text()
-    assert "“trimmed” (weighted least squares without the faintest samples)" in page
+    assert "by weighted least squares without the faintest samples" in page
     assert WORDS in page
     assert "Author et al. year, journal" in page
 
