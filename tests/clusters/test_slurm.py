@@ -179,7 +179,6 @@ def test_a_late_worker_that_cannot_see_the_study_is_dropped(slurm, study, tmp_pa
         (child,) = slurm.processes_with("dkiscale.cohort.run.child")
         with suspended(child):  # So that scans are left.
             gate.touch()
-            assert f"On localhost (job {good})" in wait_for(lambda: running_in(out), pause=0.3)
             said = next(line for line in process.stdout if "Dropped" in line or "failed" in line)
             wait_for(lambda: slurm.jobs() == [good], pause=0.2)
         log = process.communicate(timeout=400)[0]
@@ -188,7 +187,3 @@ def test_a_late_worker_that_cannot_see_the_study_is_dropped(slurm, study, tmp_pa
     assert (process.returncode, "Traceback" in log) == (0, False), log
     assert cohorts.maps_of(out) == expected
     assert not list(out.glob("records/*.running"))
-
-
-def running_in(out):
-    return files.run("status", out).stdout.partition("Running")[2]

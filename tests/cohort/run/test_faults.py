@@ -69,6 +69,8 @@ def test_a_queue_s_signal_stops_the_run_and_its_workers(prepared, out):
     cohorts.add_scan(prepared.bids, "sub-02hang")
     run = prepared.start(out, "wls")
     wait_for((out / "records" / "sub-02.json").exists)
+    wait_for((out / "records" / ".sub-02hang.running").exists)
+    assert "\n  sub-02hang: On " in files.run("status", out).stdout
     workers = psutil.Process(run.pid).children()
     run.send_signal(signal.SIGTERM)
     code, output = prepared.finish(run)
@@ -77,4 +79,5 @@ def test_a_queue_s_signal_stops_the_run_and_its_workers(prepared, out):
     assert workers
     assert not any(worker.is_running() for worker in workers)
     assert not list(prepared.scratch.iterdir())
+    assert not list(out.glob("records/*.running"))
     assert prepared.check_done(out) == 2
