@@ -105,7 +105,7 @@ class Slurm:
     @contextmanager
     def reaching(self, s3):
         """Within the block, the S3 server has its usual address on this cluster's loopback too."""
-        command = [sys.executable, "-I", Path(__file__).with_name("socket_bridge.py")]
+        command = [sys.executable, "-I", files.ROOT / "tests/clusters/socket_bridge.py"]
         with self.start(*command, s3.ports["s3.port"], s3.home / "s3.socket") as relay:
             assert relay.stdout.readline() == "listening\n"
             yield
