@@ -34,6 +34,7 @@ def manifest(name):
 
 def test_shell_scripts():
     scripts = [*DEPLOY.rglob("*.sh"), *DEPLOY.rglob("*.sbatch"), *(files.ROOT / ".ci").iterdir()]
+    scripts = [path for path in scripts if path.is_file() and path.suffix != ".py"]
     assert len(scripts) >= 5
     check("shellcheck", *scripts)
 
