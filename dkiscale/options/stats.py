@@ -12,7 +12,8 @@ LEAST_COVERAGE = 0.8
 ALPHA = 0.05
 
 SHELLS_DIFFER, UNUSABLE_SCANS, SITE_DECIDES = "shells-differ", "do-not-use", "site-decides-test"
-_WAIVABLE = (SHELLS_DIFFER, UNUSABLE_SCANS, SITE_DECIDES)
+SMALL_GROUP = "small-group"
+_WAIVABLE = (SHELLS_DIFFER, UNUSABLE_SCANS, SITE_DECIDES, SMALL_GROUP)
 
 
 def _codes(value: Any) -> list[str] | None:

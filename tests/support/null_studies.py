@@ -43,6 +43,7 @@ STUDIES = {
     "30 against 10 with twice the SD": two_groups(30, 10, 2),
     "60 against 20 with twice the SD": two_groups(60, 20, 2),
     "30 participants with 1 to 3 visits": two_groups(15, 15, most_visits=3),
+    "20 against 4 with twice the SD": two_groups(20, 4, 2),
 }
 
 

@@ -63,7 +63,7 @@ def effect_mosaics(
 
     views, scale = _views(result, grid), Scale(-limit, limit, units)
     rows = {
-        name: (f"effect where family-wise p ≤ {ALPHA}, over the mean {under}", significant),
+        name: (f"effect where family-wise p ≤ {ALPHA}, over the mean {under.upper()}", significant),
         f"{name}-everywhere": ("effect in every tested voxel", np.isfinite(effect)),
     }
     return [

@@ -1,5 +1,6 @@
 """A study's scans, model and test, checked before any image is read."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,10 +24,17 @@ from dkiscale.base.words import count_of, some_of
 from dkiscale.cohort.participants import PARTICIPANT
 from dkiscale.io.files.paths import reached
 from dkiscale.options.option import Options
-from dkiscale.options.stats import PERMUTATION, SHELLS_DIFFER, SITE_DECIDES, UNUSABLE_SCANS
+from dkiscale.options.stats import (
+    PERMUTATION,
+    SHELLS_DIFFER,
+    SITE_DECIDES,
+    SMALL_GROUP,
+    UNUSABLE_SCANS,
+)
 from dkiscale.report.verdict import UNUSABLE
 
 _LEAST_PARTICIPANTS, _LEAST_IN_LEVEL, _LEAST_DF = 6, 3, 4
+_SAFE_IN_LEVEL = 6
 _ROUNDING = 1e-6
 # Protocols round b to 50, so that two which straddle a boundary differ by this much.
 _SAME_B = 50
@@ -58,7 +66,8 @@ class Study:
 
     @property
     def contrast(self) -> str:
-        return ", by ".join(map(str, self.changes))
+        several = len(self.changes) > 1
+        return "the interaction of " * several + " with ".join(map(str, self.changes))
 
     @property
     def tested(self) -> list[str]:
@@ -89,13 +98,21 @@ def _too_few(study: Study, cause: str) -> InputError:
     return InputError("too-few-participants", study.source, cause, remedy)
 
 
-def _check_counts(study: Study) -> None:
+def _smallest_level(study: Study) -> tuple[float, str]:
+    """The fewest participants that a tested level has, and a clause that says so."""
+    found = [(math.inf, "")]
     for change in study.changes:
         for level in change.levels:
             count = study.people[study.table[change.factor.column] == level].nunique()
-            if count < _LEAST_IN_LEVEL:
-                cause = f"{change.factor} is {level} in only {count_of(count, 'participant')}"
-                raise _too_few(study, f"{cause}, and a test needs {_LEAST_IN_LEVEL}.")
+            people = count_of(count, "participant")
+            found.append((count, f"{change.factor} is {level} in only {people}"))
+    return min(found)
+
+
+def _check_counts(study: Study) -> None:
+    count, clause = _smallest_level(study)
+    if count < _LEAST_IN_LEVEL:
+        raise _too_few(study, f"{clause}, and a test needs {_LEAST_IN_LEVEL}.")
 
 
 def _check_estimable(study: Study) -> None:
@@ -146,6 +163,16 @@ def _check_permutable(study: Study, findings: Findings) -> None:
 def _waivable(study: Study, findings: Findings, code: str, cause: str, remedy: str) -> None:
     if code not in (study.options.accept or ()):
         findings.add(code, study.source, cause, f"{remedy} To go on anyway, add --accept {code}.")
+
+
+def _check_small_groups(study: Study, findings: Findings) -> None:
+    count, clause = _smallest_level(study)
+    if count < _SAFE_IN_LEVEL:
+        cause = (
+            f"{clause}. If fewer than {_SAFE_IN_LEVEL} vary more than the others, false positives "
+            "can be twice as common as the p values say."
+        )
+        _waivable(study, findings, SMALL_GROUP, cause, "Add participants.")
 
 
 def _check_verdicts(study: Study, findings: Findings) -> None:
@@ -248,7 +275,13 @@ def plan_study(
     for check in (_check_counts, _check_estimable, _check_df):
         check(study)
     findings = Findings()
-    for look in (_check_permutable, _check_verdicts, _check_sites, _check_shells):
+    for look in (
+        _check_permutable,
+        _check_small_groups,
+        _check_verdicts,
+        _check_sites,
+        _check_shells,
+    ):
         look(study, findings)
     findings.refuse()
     return study

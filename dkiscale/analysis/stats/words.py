@@ -41,7 +41,7 @@ def _sample(study: Study) -> list[str]:
 
 
 def _model(study: Study, maps: Sequence[str], unit: str) -> list[str]:
-    options, names = study.options, ", ".join(maps)
+    options, names = study.options, f"the map{'s' * (len(maps) > 1)} {', '.join(maps)}"
     measure = names if unit == "voxel" else f"the {options.value} of {names}"
     terms = [{factor.column for factor in term} for term in study.model.terms]
     tested = {*study.tested}

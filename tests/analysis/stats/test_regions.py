@@ -160,6 +160,7 @@ REFUSALS = [
     ("too-few-participants", {"table": region_table(SCANS[:5])}, "not 5"),
     ("too-few-participants", {"table": region_table(SCANS[:7])}, "degrees of freedom"),
     ("too-few-participants", {"table": region_table(SCANS[2:10])}, "patient in only 2"),
+    ("small-group", {"table": region_table(SCANS[2:15])}, "patient in only 4"),
     ("do-not-use", {"table": with_cell("verdict", "do not use")}, "sub-04_ses-1"),
     ("shells-differ", {"table": with_cell("protocol", OTHER_SHELLS)}, "2500 in sub-04_ses-1"),
     (
@@ -183,7 +184,7 @@ REFUSALS = [
 @pytest.mark.parametrize(("code", "arguments", "words"), REFUSALS)
 def test_refusals_name_their_cause(code, arguments, words):
     assert words in refused(code, **arguments)
-    if code in ("do-not-use", "shells-differ", "site-decides-test"):
+    if code in ("do-not-use", "shells-differ", "site-decides-test", "small-group"):
         assert f"waived: {code}" in compare(**arguments, accept=code).attrs["methods"]
 
 

@@ -153,6 +153,8 @@ def test_the_command_takes_a_cohorts_covariates_and_exclusions(tmp_path, warm):
     cohorts.run(bids, fits, "--outputs", "zarr")
     (fits / "exclusions.tsv").write_text("scan\tvolumes\treason\nsub-09\tall\tsneezed\n")
     test = ["stats", fits, "--model", "group", "--test", "group", "--draws", 99]
+    assert "--accept small-group" in files.refusal(*test, "--out", out)
+    test += ["--accept", "small-group"]
     assert "b minus a" in files.run(*test, "--maps", "md,mk", "--out", out).stdout
     assert "sub-09: sneezed" in (out / "report.html").read_text()
     with pytest.warns(InputWarning, match="excluded"):
