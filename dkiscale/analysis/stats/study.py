@@ -116,10 +116,15 @@ def _check_counts(study: Study) -> None:
 
 
 def _check_estimable(study: Study) -> None:
-    if not np.isfinite(study.coded[1]).all():
+    with np.errstate(all="ignore"):
+        matrix, contrast = study.coded
+    if not np.isfinite(matrix).all():
+        cause = "A column has too few different values for the model's scale() or poly()."
+        raise InputError("bad-model", "", cause, "Leave that term out, or lower its degree.")
+    if not np.isfinite(contrast).all():
         cause = f"The model has no slope at the lowest {study.tested[0]}."
         raise InputError("bad-test", "", cause, "Test the term as the model writes it.")
-    if _estimable(*study.coded):
+    if _estimable(matrix, contrast):
         return
     others = [name for name in study.model.columns if name not in study.tested]
     guilty = [

@@ -108,7 +108,11 @@ def test_only_the_seed_changes_the_draws():
         (changed(age=SCANS["age"].map("{:03}".format)), MODEL, "group"),
         (changed(lab=SCANS["site"].factorize()[0]), "group + age + as.factor(lab)", "group"),
         (changed(**{"âge (y)": SCANS["age"]}), "~ 0 + group + scale(`âge (y)`) + site", "group"),
-        (changed(scanner=SCANS["site"]), f"{MODEL} + scanner", "group"),
+        (
+            changed(scanner=SCANS["site"], sex="f", dose=2),
+            f"{MODEL} + scanner + sex + dose",
+            "group",
+        ),
         (changed(arm=SCANS["group"] + "-a"), "arm + age + site", "arm=patient-a-control-a"),
         (TABLE.drop(columns=["participant_id", "session", "protocol", "verdict"]), MODEL, "group"),
     ],
@@ -146,6 +150,8 @@ BY_SITE = np.where(SCANS["site"] == "west", "patient", "control")
 OTHER_SHELLS = "0:5 1000:30 2500:30"
 REFUSALS = [
     ("no-such-column", {"model": "group + Aeg"}, "Did you mean age?"),
+    ("bad-model", {"table": changed(age=30), "model": "group + scale(age)"}, "too few different"),
+    ("bad-test", {"model": "1"}, "not in the model"),
     ("bad-test", {"test": "gruop"}, "Did you mean group?"),
     ("bad-test", {"test": "site"}, "--test site=north-east"),
     ("bad-test", {"test": "group=patient-healthy"}, "control, patient"),

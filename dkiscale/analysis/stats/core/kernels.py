@@ -53,12 +53,12 @@ def _digit(key: np.uint64, place: int) -> np.uint64:
 
 
 @helper
-def _sort(bits: Array, places: Array, keys: Array, spare: Array) -> None:
+def _sort(bits: Array, places: Array, keys: Array, spare: Array, starts: Array) -> None:
     """A radix sort into `keys`: negative values, then positive, each by falling size.
 
     A key has a float32's inverted bits in its upper half, and the voxel's place in its lower.
+    `starts` is room for each digit's counts, and must be zero.
     """
-    starts = np.zeros((_DIGITS, 2**_DIGIT_BITS), np.uint32)
     for voxel in range(len(bits)):
         key = np.uint64(~bits[voxel]) << np.uint64(32) | np.uint64(places[voxel])
         spare[voxel] = key
@@ -86,15 +86,14 @@ def _root(parent: Array, cluster: np.uint32) -> np.uint32:
 
 
 @helper
-def _grow(order: Array, steps: Array, image: Array, extent: Array, follower: Array) -> None:
+def _grow(order: Array, steps: Array, image: Array, room: Array) -> None:
     """Add the voxels at the places in `order` to an empty image, merging clusters as they touch.
 
-    Gives each one's cluster's `extent` once it has joined, and its `follower`: the next voxel to
-    join that cluster, or len(order). Cluster 0 stands for no cluster.
+    The first rows of `room` get each one's cluster's extent once it has joined, and its follower:
+    the next voxel to join that cluster, or len(order). Cluster 0 stands for no cluster.
     """
     count, none = len(order), np.uint32(0)
-    parent = np.empty(count + 1, np.uint32)
-    size, latest = np.empty_like(parent), np.empty_like(parent)
+    extent, follower, parent, size, latest = room[0], room[1], room[2], room[3], room[4]
     parent[0] = clusters = 0
     i, j, k = steps[0], steps[1], steps[2]
     for rank in range(count):
@@ -146,12 +145,14 @@ def enhance(t: Array, places: Array, steps: Array, scores: Array) -> Array:
     voxels = len(places)
     keys, spare = np.empty(voxels, np.uint64), np.empty(voxels, np.uint64)
     order, bits = np.empty(voxels, np.uint32), np.empty(voxels, np.uint32)
-    extent, follower = np.empty(voxels, np.uint32), np.empty(voxels, np.uint32)
+    room = np.empty((5, voxels + 1), np.uint32)
+    extent, follower = room[0], room[1]
     image = np.empty(np.int64(places[-1]) + np.int64(steps[2]) + 1, np.uint32)
     heights, volume, score = bits.view(np.float32), np.empty(voxels + 1), np.empty(voxels + 1)
     largest = np.zeros(len(t))
     for draw in range(len(t)):
-        _sort(t[draw].view(np.uint32), places, keys, spare)
+        starts = np.zeros((_DIGITS, 2**_DIGIT_BITS), np.uint32)
+        _sort(t[draw].view(np.uint32), places, keys, spare, starts)
         negative = 0
         for rank in range(voxels):
             order[rank], bits[rank] = keys[rank], ~(keys[rank] >> np.uint64(32))
@@ -159,7 +160,7 @@ def enhance(t: Array, places: Array, steps: Array, scores: Array) -> Array:
         top = 0.0
         for start, stop in ((0, negative), (negative, voxels)):
             image[:] = 0
-            _grow(order[start:stop], steps, image, extent, follower)
+            _grow(order[start:stop], steps, image, room)
             volume[stop - start] = score[stop - start] = 0
             for rank in range(stop - start - 1, -1, -1):
                 height, below = abs(np.float64(heights[start + rank])), follower[rank]
