@@ -151,7 +151,7 @@ def verb_commands(out: Path, atlas: Path) -> dict[str, Command]:
 
 
 def verbs(tiny: Path, count: int, chosen: list[str]) -> None:
-    sizes = (1, count // 10, count)  # The first compiles the kernels.
+    sizes = (1, max(1, count // 10), count)  # The first compiles the kernels.
     cohorts = [finished_cohort(tiny, scans, f"verbs-{n}")[1] for n, scans in enumerate(sizes)]
     for verb in chosen:
         commands = (verb_commands(out, tiny / "mask.nii.gz")[verb] for out in cohorts)
@@ -159,7 +159,7 @@ def verbs(tiny: Path, count: int, chosen: list[str]) -> None:
         for what, unit, most, a, b in zip(
             ("time", "memory"), ("s", "MB"), (11, 1.25), many, few, strict=True
         ):
-            label = f"`{verb}` on {count:,} tiny scans against {count // 10}: {what}"
+            label = f"`{verb}` on {count:,} tiny scans against {sizes[1]}: {what}"
             print_row(label, f"{a:.1f} {unit}; {b:.1f} {unit}", a / b, at_most=most)
 
 
