@@ -15,7 +15,6 @@ from dkiscale.io.store.arrays import StoredArray
 from dkiscale.io.store.format import Manifest
 from dkiscale.io.store.stored import StoredScan, open_stored
 from dkiscale.maps.registry import MAPS
-from dkiscale.options.reading import READING
 from dkiscale.report.methods import Methods
 from dkiscale.report.wording import listed
 
@@ -111,7 +110,7 @@ class CohortMethods(Methods):
         return sentences
 
     def _corrections(self) -> list[str]:
-        options, sentences = self._options, self._options_in_words(READING)
+        options, sentences = self._options, self._reading()
         if (own := options.get("exclude")) and "template" not in options:
             sentences.append(f"Every scan was fitted without {count_of(len(own), 'volume')}.")
         if options.get("max_b"):
@@ -126,6 +125,10 @@ class CohortMethods(Methods):
         if odd := marks.total() - max(marks.values()):
             sentences.append(f"The options were as follows, except in {count_of(odd)}.")
         return sentences
+
+    def _fitting(self) -> list[str]:
+        by_scan = ["The fit allowed for the noise floor, unless a scan showed that it had none."]
+        return super()._fitting() + by_scan * (self._options.get("noise_floor") == "auto")
 
     def as_text(self) -> str:
         cited = (f"[{number}] {reference}" for number, reference in enumerate(self.references, 1))

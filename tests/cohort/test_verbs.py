@@ -149,7 +149,7 @@ def test_the_methods_say_what_was_done_and_left_out(bids, out):
     cohorts.add_scan(bids, "sub-04", bvals=np.where(model.BVALS == 2000, 2500, model.BVALS))
     out.mkdir()
     exclude(out, "sub-02\tall\t<b>motion</b>", "sub-01\t7-9\tspikes")
-    run(bids, out)
+    run(bids, out, "--flip=x")
     files.run("run", bids, out, "group")
     text = (out / "methods.txt").read_text()
     for words in (
@@ -159,9 +159,10 @@ def test_the_methods_say_what_was_done_and_left_out(bids, out):
         "1 scan was excluded: <b>motion</b> (1 scan)",
         "3 in all: spikes (1 scan)",
         "weighted",
+        "negated along x",
         "(MK)",
         "[1] Jensen",
     ):
         assert words in text
     page = (out / "report.html").read_text()
-    assert "<b>motion" not in page
+    assert "3 in all: spikes" in page and "<b>motion" not in page
