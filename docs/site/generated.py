@@ -21,14 +21,15 @@ PARTS = {
         "how-to",
         """install switch-from-other-tools prepare-inputs denoise-a-scan fit-a-scan check-quality
         get-standard-errors track-fibres exchange-tensors simulate-a-scan run-a-cohort
-        exclude-scans measure-regions move-maps-to-a-template compare-groups run-on-a-cluster
-        use-cloud-storage use-python analyse-in-xarray draw-figures""",
+        exclude-scans add-to-a-cohort measure-regions move-maps-to-a-template compare-groups
+        run-on-a-cluster run-in-containers-and-workflows use-cloud-storage use-python
+        analyse-in-xarray draw-figures""",
     ),
     "Methods": (
         "methods",
         "kurtosis estimators bayes estimator-accuracy maps checks gain denoising standard-errors",
     ),
-    "Reference": ("reference", "commands python catalogue"),
+    "Reference": ("reference", "commands python catalogue input-formats cohorts"),
 }
 PROJECT = "docs/performance CHANGELOG deploy/README docs/developing docs/architecture"
 
