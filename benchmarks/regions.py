@@ -120,7 +120,8 @@ def resampling(scan: Path, mask: nib.Nifti1Image) -> None:
         nib.load(HOME / name).get_fdata()
         for name in ("moved/mk.nii.gz", "ants/mk.nii.gz", "moved/mask.nii.gz")
     )
-    assert np.quantile(abs(moved - theirs)[inside > 0], 0.9) < 1e-3  # ANTs darkens the edge.
+    inner = ndimage.binary_erosion(inside > 0, np.ones((3, 3, 3)), 3)  # ANTs darkens the edge.
+    np.testing.assert_allclose(moved[inner], theirs[inner], atol=1e-3)
 
 
 def main() -> None:

@@ -13,8 +13,11 @@ from scipy.spatial.transform import Rotation
 import dkiscale as dk
 from dkiscale.analysis.resample import verb
 from dkiscale.analysis.resample.direction import check_direction
+from dkiscale.analysis.resample.memory import within_memory
 from dkiscale.dataset.build import build_dataset
 from dkiscale.dataset.grid import Grid, grid_of
+from dkiscale.options.cohort import RUNNING
+from dkiscale.options.option import Options
 from tests.support import files
 
 
@@ -312,3 +315,12 @@ def test_numbers_that_only_look_like_an_affine_are_refused(template, tmp_path):
 def test_transforms_that_are_not_files_are_refused(transform, template):
     with pytest.raises(dk.InputError, match="Give their paths"):
         dk.resample(scan_on(centred((5, 5, 5), [2, 2, 2], [0, 0, 0])), template, transform)
+
+
+def test_workers_are_as_many_as_the_memory_holds():
+    template = centred((193, 229, 193), 1, [0, 0, 0])
+    given = [Options(RUNNING, {"memory": size, "workers": 8}) for size in ("1GB", "2GB", "9GB")]
+    assert [within_memory(running, template).workers for running in given] == [7, 8, 8]
+    assert [within_memory(running, template, True).workers for running in given[1:]] == [2, 8]
+    with pytest.raises(dk.InputError, match=r"one worker needs 1\.1"):
+        within_memory(given[0], template, cohort=True)

@@ -1,6 +1,7 @@
 """A study of three sites and two visits, from its images to its tables, by commands alone."""
 
 import shutil
+import tarfile
 from pathlib import Path
 
 import nibabel as nib
@@ -219,3 +220,17 @@ def test_a_stack_is_replaced_whole_and_refusals_leave_it(study, stack, tmp_path)
         "export", study / "mini", "--to", "stack", "--maps", "md", "--out", out, "--overwrite"
     )
     assert {path.name for path in out.glob("[!.]*")} == {"md.nii.gz", "mask.nii.gz", "scans.tsv"}
+
+
+def test_the_first_release_s_cohorts_give_tables_and_stacks(tmp_path):
+    with tarfile.open(files.ROOT / "tests/cohort/released/version-1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    template = nib.load(tmp_path / "template.nii.gz")
+    atlas = files.save(tmp_path / "all.nii", np.ones(template.shape, np.uint8), template.affine)
+    command = ["roi", tmp_path / "fitted", "--weights", atlas, "--wide", "--workers", 1]
+    files.run(*command, "--transform", f"[{tmp_path / 'shift.mat'},1]", "--out", tmp_path / "t.tsv")
+    files.run("export", tmp_path / "moved", "--to", "stack", "--out", tmp_path / "stack")
+    table, mk = pd.read_table(tmp_path / "t.tsv"), files.load(tmp_path / "stack/mk.nii.gz")
+    assert list(table["age"]) == list(pd.read_table(tmp_path / "stack/scans.tsv")["age"])
+    assert list(table["age"]) == [31, 42, 53] and table["verdict"].notna().all()
+    np.testing.assert_allclose(table["mk_1"], mk.mean((0, 1, 2), float, where=mk != 0), rtol=1e-6)
