@@ -120,7 +120,7 @@ def test_tfce_is_the_exact_integral(shape, step):
 def test_permutation_matches_mrclusterstats(tmp_path):
     """Given the same permutations. MRtrix3 tests each sign apart, and sums in steps.
 
-    It also turns t into z before TFCE, which randomise and dkiscale do not.
+    It also turns t into z before TFCE, which dkiscale does not.
     """
     random, shape, scans, count, step = np.random.default_rng(2), (7, 7, 5), 200, 32, 0.01
     _, matrix, who = study(1, scans)
