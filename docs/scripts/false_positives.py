@@ -4,19 +4,104 @@ Each cell is the percentage of 500 null studies in which anything reached a fami
 with Gaussian noise and then with skewed noise. It takes about four minutes.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
+from scipy import ndimage
 
-from tests.support.null_studies import STUDIES, false_alarms
+from dkiscale.analysis.stats.core.inference import infer
+from dkiscale.analysis.stats.core.linear import Design
+from dkiscale.options.option import Options
+from dkiscale.options.stats import ALPHA, STATS
 
-COUNT = 500
+COUNT, REGIONS, SHAPE = 500, 100, (8, 8, 8)
+METHODS = ("wild", "permutation")
+_SMOOTHING = 3 / 2.355  # a full width of three voxels
+_CORRELATION = 0.7  # between one participant's visits
+_DRAWS = 119  # 5% of 120 is whole.
+
+
+class People(NamedTuple):
+    group: np.ndarray
+    site: np.ndarray
+    spread: np.ndarray
+    most_visits: int = 1
+
+
+def two_groups(controls: int, patients: int, spread: float = 1.0, most_visits: int = 1) -> People:
+    group = np.repeat([0, 1], [controls, patients])
+    site = np.arange(len(group)) % (3 if len(group) > 12 else 2)
+    return People(group, site, np.where(group, spread, 1.0), most_visits)
+
+
+def three_sites(count: int) -> People:
+    """Patients are a quarter, a half and three quarters of the sites."""
+    site, place = np.divmod(np.arange(count), count // 3)
+    return People((place < count // 3 * (site + 1) / 4).astype(int), site, 2.0**site)
+
+
+STUDIES = {
+    "6 against 6": two_groups(6, 6),
+    "24 scans at three sites with SDs 1 : 2 : 4, groups unbalanced": three_sites(24),
+    "150 scans, likewise": three_sites(150),
+    "30 against 10": two_groups(30, 10),
+    "30 against 10 with twice the SD": two_groups(30, 10, 2),
+    "60 against 20 with twice the SD": two_groups(60, 20, 2),
+    "30 participants with 1 to 3 visits": two_groups(15, 15, most_visits=3),
+    "20 against 4 with twice the SD": two_groups(20, 4, 2),
+}
+
+
+def _gaussian(random: np.random.Generator, count: int, smooth: bool) -> np.ndarray:
+    if not smooth:
+        return random.standard_normal((REGIONS, count))
+    blur = ndimage.gaussian_filter1d(np.eye(SHAPE[0]), _SMOOTHING, mode="wrap")
+    blur /= np.linalg.norm(blur[0])
+    white = random.standard_normal((*SHAPE, count))
+    for _ in SHAPE:
+        white = np.moveaxis(np.tensordot(blur, white, 1), 0, 2)
+    return white.reshape(-1, count)
+
+
+def _noise(random: np.random.Generator, count: int, smooth: bool, skewed: bool) -> np.ndarray:
+    """Of variance 1. A sum of eight squared Gaussians is gamma of shape 4, smooth or not."""
+    if not skewed:
+        return _gaussian(random, count, smooth)
+    return (sum(_gaussian(random, count, smooth) ** 2 for _ in range(8)) - 8) / 4
+
+
+def false_alarms(
+    people: People, number: int, smooth: bool, skewed: bool, methods: Sequence[str] = METHODS
+) -> list[bool]:
+    """Whether each method finds anything in this study. Permutation takes visits as independent."""
+    random, count = np.random.default_rng(number), len(people.group)
+    who = np.repeat(np.arange(count), random.integers(1, people.most_visits + 1, count))
+    age = random.uniform(20, 70, count)
+    matrix = np.column_stack([people.group, age, np.eye(3)[people.site]])[who]
+    noise = _noise(random, len(who), smooth, skewed)
+    if people.most_visits > 1:
+        own = _noise(random, count, smooth, skewed)[:, who]
+        noise = _CORRELATION**0.5 * own + (1 - _CORRELATION) ** 0.5 * noise
+    values = matrix @ [0, 0.02, 1, 2, 4] + noise * people.spread[who]
+    found = []
+    for method in methods:
+        design = Design.of(matrix, np.eye(5)[0], who if method == "wild" else np.arange(len(who)))
+        options = Options(STATS, {"method": method, "draws": _DRAWS, "seed": number})
+        result = infer(values, design, options, np.ones(SHAPE, bool) if smooth else None)
+        found.append(result["p_fwe"].min() <= ALPHA)
+    return found
 
 
 def main() -> None:
-    columns = (f"`{m}`, {kind}" for m in ("wild", "permutation") for kind in ("regions", "maps"))
+    columns = (f"`{m}`, {kind}" for m in METHODS for kind in ("regions", "maps"))
     print(f"| Study | {' | '.join(columns)} |\n|---|---|---|---|---|")
     for name, people in STUDIES.items():
         found = [
-            [[false_alarms(people, n, smooth, skewed) for n in range(COUNT)] for skewed in (0, 1)]
+            [
+                [false_alarms(people, n, smooth, skewed) for n in range(COUNT)]
+                for skewed in (False, True)
+            ]
             for smooth in (False, True)
         ]
         rates = 100 * np.mean(found, axis=2).transpose(2, 0, 1).reshape(4, 2)

@@ -86,7 +86,8 @@ def _scans_of(table: pd.DataFrame) -> pd.DataFrame:
 def regions_in(table: pd.DataFrame, source: str, options: Options) -> Regions:
     table = table.rename(columns=str).reset_index(drop=True)
     if absent := [name for name in (*_KEYS, options.value) if name not in table]:
-        raise InputError("missing-column", source, f"has no column {some_of(absent)}.", _FROM_ROI)
+        cause = f"has no column {some_of(absent, 4)}. Its first row names {some_of([*table])[:80]}."
+        raise InputError("missing-column", source, cause, _FROM_ROI)
     if table.empty or (table[_KEYS].isna() | (table[_KEYS] == "")).any(axis=None):
         cause = "has no rows." if table.empty else "has a row with no scan, label or map."
         raise InputError("bad-table", source, cause, _FROM_ROI)

@@ -11,7 +11,8 @@ from dkiscale.analysis.stats.core.observed import observe
 from dkiscale.analysis.stats.core.tfce import Lattice
 from dkiscale.options.option import Options
 from dkiscale.options.stats import STATS
-from tests.support import files, null_studies
+from docs.scripts import false_positives
+from tests.support import files
 
 
 def study(visits, people=18, voxels=6, seed=0):
@@ -184,6 +185,6 @@ def test_the_allowance_for_skew_keeps_signs_and_order(df):
 
 def test_ten_skewed_scans_with_twice_the_spread_keep_the_error_rate():
     """The hardest row of docs/scripts/false_positives.py. Without the allowance it is 13%."""
-    people = null_studies.STUDIES["30 against 10 with twice the SD"]
-    alarms = [null_studies.false_alarms(people, n, False, True, ["wild"]) for n in range(300)]
+    people = false_positives.STUDIES["30 against 10 with twice the SD"]
+    alarms = [false_positives.false_alarms(people, n, False, True, ["wild"]) for n in range(300)]
     assert 0.015 < np.mean(alarms) < 0.08

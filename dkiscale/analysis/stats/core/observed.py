@@ -39,7 +39,7 @@ class Observed(NamedTuple):
 def joined(parts: Sequence[Observed]) -> Observed:
     effect, se, df, skew, shares = zip(*parts, strict=True)
     voxelwise = np.concatenate(effect), np.concatenate(se), np.concatenate(df)
-    return Observed(*voxelwise, sum(skew), sum(shares))
+    return Observed(*voxelwise, sum(skew), np.sum(shares, axis=0))
 
 
 class Tile(NamedTuple):
