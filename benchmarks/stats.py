@@ -31,7 +31,7 @@ HOME = WORK / "stats"
 GRID = Grid((72, 84, 68), np.diag([2.0, 2, 2, 1]))
 SCANS = 100
 # The peer gets few draws only because it is slow. Our start-up then counts against us.
-PEER_DRAWS, CORE_DRAWS, GROWTH_DRAWS = 256, 4000, 512
+PEER_DRAWS, CORE_DRAWS, GROWTH_DRAWS = 192, 3072, 256
 
 
 def people(count: int) -> pd.DataFrame:
