@@ -22,7 +22,7 @@ from dkiscale.checks.table.continuity import (
 from dkiscale.dataset.compute import compute
 from dkiscale.dataset.grid import SPACE, grid_of
 from dkiscale.dataset.masks import inside
-from dkiscale.dataset.provenance import AXES_TESTED, findings_of, record, source_of
+from dkiscale.dataset.provenance import AXES_CONFIRMED, findings_of, record, source_of
 from dkiscale.dataset.variables import scheme_of
 from dkiscale.io.gradients.reading import fsl_to_world
 from dkiscale.math.scheme import Scheme
@@ -106,7 +106,8 @@ def with_axes_judged(
     mend = "Read the scan with {}." if table else _mend_at_source(scan)
     table = table or _presumed_table(scan)
     continuity = _continuity(found, mask, grid_of(scan).affine, table.to_world)
-    judged = scan.assign_attrs({_JUDGED: _mark(scan), AXES_TESTED: continuity is not None})
+    confirmed = continuity is not None and continuity.confirms()
+    judged = scan.assign_attrs({_JUDGED: _mark(scan), AXES_CONFIRMED: confirmed})
     return record(judged, _warn_if_broken(continuity, table, source, mend))
 
 

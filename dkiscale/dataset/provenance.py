@@ -10,8 +10,8 @@ from dkiscale.base.errors import Finding
 
 # The attribute of a scan whose volumes have been judged by their signal.
 JUDGED = "volumes_judged"
-# Whether the scan had enough fibres for its gradient axes to be checked.
-AXES_TESTED = "axes_tested"
+# Whether the scan's fibres showed its gradient axes to be right, and not merely not wrong.
+AXES_CONFIRMED = "axes_confirmed"
 # What the signal showed of the tissue: its diffusivity, its SNR, and how much of the mask is dark.
 TISSUE = "tissue"
 

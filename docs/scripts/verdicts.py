@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import dkiscale as dk
+from dkiscale.dataset.provenance import AXES_CONFIRMED
 from dkiscale.io.store.stored import StoredScan, open_stored
 from dkiscale.report.quality import quality_measures
 from dkiscale.report.verdict import LEVELS, SPOILT, judge_store
@@ -18,6 +19,7 @@ from tests.support.faulty_scans import opened, real_scan
 from tests.support.files import REAL_SCANS
 
 ADULTS = ("adult", "lesions", "motion")
+FOUND = "found"
 HEADS, SOUND, ROUNDS = 18, 90, 3
 
 # A scan with a fault, the code of the reason that names it, and the volumes to leave out.
@@ -85,26 +87,31 @@ def fitted(scan: SoundScan, folder: Path, estimator: str = "bayes") -> StoredSca
     return open_stored(folder / "scan.zarr")
 
 
-def is_found(planted: Planted, folder: Path) -> bool:
-    """Only with its own reason, and with exactly the spoilt volumes suggested."""
+def outcome(planted: Planted, folder: Path) -> str:
+    """A fault is found only with its own reason, and exactly the spoilt volumes suggested."""
     scan, code, volumes = planted
     try:
         stored = fitted(scan, folder)
     except dk.InputError:
-        return False
+        return "refused"
     verdict = judge_store(stored)
     named = code in [reason.code for reason in verdict.reasons]
-    return named and {*verdict.exclude, *stored.left_out} == {*volumes}
+    if named and {*verdict.exclude, *stored.left_out} == {*volumes}:
+        return FOUND
+    undecided = code == "gradient-axes" and not stored.attrs[AXES_CONFIRMED]
+    return "called undecided" if undecided else "missed"
 
 
 def print_faults(groups: dict[str, list[SoundScan]], folder: Path) -> None:
     rng, every = np.random.default_rng(22), []
     print(f"| Planted | {' | '.join(groups)} |\n|---|{'---|' * len(groups)}")
     for name, plant in FAULTS.items():
-        found = [[is_found(plant(s, rng), folder) for s in scans] for scans in groups.values()]
-        print(f"| {name} | {' | '.join(f'{sum(f)} of {len(f)}' for f in found)} |", flush=True)
-        every += [outcome for outcomes in found for outcome in outcomes]
-    print(f"\nFound {sum(every)} of {len(every)}, or {np.mean(every):.1%}; the target is 95%.\n")
+        found = [[outcome(plant(s, rng), folder) for s in scans] for scans in groups.values()]
+        cells = [f"{outcomes.count(FOUND)} of {len(outcomes)}" for outcomes in found]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        every += [word for outcomes in found for word in outcomes]
+    share = every.count(FOUND) / len(every)
+    print(f"\n{dict(Counter(every))}: {share:.1%} were found; the target is 95%.\n")
 
 
 def print_sound(groups: dict[str, list[SoundScan]], folder: Path) -> None:

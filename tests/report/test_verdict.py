@@ -30,14 +30,14 @@ def test_real_scans_are_sound(name, tmp_path):
     assert judge_store(stored) == Verdict(SOUND)
     page = scan_page(stored)
     assert "Verdict: sound" in page and 'id="remedy"' not in page
-    judgeable = name not in ("cfin-slice", "dipy-small101d")
-    assert ("No flip or swap" in page) == judgeable != ("Not checked" in page)
+    enough = name.startswith("mrtrix")  # The others have one slice, two, or 600 voxels.
+    assert ("axes as given" in page) == enough != ("Undecided" in page)
 
 
 @pytest.mark.parametrize("plant", verdicts.FAULTS.values())
 def test_each_fault_is_found_in_a_real_scan(plant, tmp_path):
     planted = plant(real_scan("mrtrix-msmt"), np.random.default_rng(0))
-    assert verdicts.is_found(planted, tmp_path / "scan")
+    assert verdicts.outcome(planted, tmp_path / "scan") == verdicts.FOUND
     page = scan_page(open_stored(tmp_path / "scan/scan.zarr"))
     evidence = page.partition('<li><a href="#')[2].partition('"')[0]
     assert evidence and f'id="{evidence}"' in page

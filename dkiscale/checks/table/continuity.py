@@ -35,7 +35,7 @@ _MOST_ALIGNED = 0.75
 _LEAST_OUT_OF_PLANE, _IN_PLANE = 0.05, math.cos(math.radians(10))
 # Streamlines from one cube of this many voxels a side are not independent.
 _CUBE, _LEAST_CUBES = 4, 12
-_FEWER_BREAKS, _STANDARD_ERRORS, _TIED = 0.9, 3.5, 1.5
+_FEWER_BREAKS, _STANDARD_ERRORS, _TIED, _CONFIRMED = 0.9, 3.5, 1.5, 2.0
 
 
 class Continuity(NamedTuple):
@@ -54,6 +54,10 @@ class Continuity(NamedTuple):
         shares = (self.breaks - rates[:, None] * self.steps) / (self.breaks.sum(1)[:, None] + 1)
         errors = np.sqrt(((shares - shares[best]) ** 2).sum(axis=1))
         return np.asarray(np.log(rates / rates[best]) / np.maximum(errors, 1e-9))
+
+    def confirms(self) -> bool:
+        """Whether the table clearly beats each of its own flips."""
+        return bool(self.behind(0)[1:4].min() > _CONFIRMED)
 
     def better(self) -> list[int]:
         """The best arrangement and those that tie with it, if it clearly beats the table's own.

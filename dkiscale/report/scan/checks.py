@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from dkiscale.base.errors import Finding
-from dkiscale.dataset.provenance import AXES_TESTED, JUDGED, accepted_in, findings_of
+from dkiscale.dataset.provenance import AXES_CONFIRMED, JUDGED, accepted_in, findings_of
 from dkiscale.io.store.stored import StoredScan
 from dkiscale.report.wording import volume_list
 
@@ -23,13 +23,14 @@ def _of_finding(finding: Finding, attrs: Mapping[str, Any]) -> Check:
 
 
 def _axes(attrs: Mapping[str, Any]) -> Check:
-    if attrs.get(AXES_TESTED):
-        text = "No flip or swap of the gradient axes made the fibres clearly more continuous."
+    if attrs.get(AXES_CONFIRMED):
+        text = "Fibres are more continuous with the gradient axes as given than with any negated."
         return Check(_AXES, "Passed", text)
-    why = "This store does not record a check of the gradient axes."
-    if AXES_TESTED in attrs:
+    caution = "Colour FA cannot show mirrored directions, so check them another way."
+    if AXES_CONFIRMED in attrs:
         why = "The scan has too few slices or fibres to show whether the gradient axes are right."
-    return Check(_AXES, "Not checked", f"{why} Colour FA cannot show mirrored directions.")
+        return Check(_AXES, "Undecided", f"{why} {caution}")
+    return Check(_AXES, "Not checked", f"No check of the gradient axes is on record. {caution}")
 
 
 def _corrections(scan: StoredScan) -> Iterator[Check]:
