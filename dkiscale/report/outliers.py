@@ -73,10 +73,10 @@ def _comparisons(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _oddity(far: Any) -> str:
+    side = "above" if far.value > far.median else "below"
     return (
-        f"{MEASURES[far.name].label} is {'high' if far.value > far.median else 'low'}: "
-        f"{figure(far.value)}, against {figure(far.median)} in the {far.count:,.0f} scans of "
-        f"{far.of}."
+        f"{MEASURES[far.name].label}: {figure(far.value)}, far {side} the {figure(far.median)} "
+        f"that is typical of the {far.count:,.0f} scans of {far.of}."
     )
 
 

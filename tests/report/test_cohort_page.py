@@ -18,8 +18,8 @@ def test_scans_are_judged_among_their_own_site_and_on_the_bad_side():
     assert list(ranked["scan"][:2]) == ["sub-4", "sub-2"] and ranked["scan"].iloc[-1] == "sub-3"
     assert list(ranked["concerns"][ranked["score"] >= THRESHOLD]) == ["snr"]
     usual = table["snr"][(table["site"] == "south") & (table["status"] == "done")].median()
-    words = f"SNR is low: 30, against {usual:.3g} in the 19 scans of its protocol and site."
-    assert ranked["oddities"][1] == words
+    words = f"SNR: 30, far below the {usual:.3g} that is typical of the 19 scans of its protocol"
+    assert ranked["oddities"][1] == f"{words} and site."
 
 
 def test_a_lone_protocol_is_judged_against_everyone_and_equal_scans_are_not_outliers():
@@ -28,7 +28,7 @@ def test_a_lone_protocol_is_judged_against_everyone_and_equal_scans_are_not_outl
     table.loc[6, "median_mk"] = 0.901
     ranked = rank_scans(table)
     assert list(ranked["scan"][ranked["score"] >= THRESHOLD]) == ["sub-6"]
-    assert ranked["oddities"][0].endswith("in the 20 scans of the whole cohort.")
+    assert ranked["oddities"][0].endswith("of the 20 scans of the whole cohort.")
 
 
 def test_a_difference_between_sites_is_stated_with_its_size():

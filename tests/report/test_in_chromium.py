@@ -9,7 +9,7 @@ import pytest
 
 import dkiscale as dk
 from dkiscale.report.cohort_page import cohort_page
-from tests.support import files
+from tests.support import files, stats_inputs
 from tests.support.browser import check_layout, check_print, chromium, visit
 from tests.support.pages import DROPOUT, MARKUP, MIS_SCALED, NOISY, simulate_cohort, summaries
 
@@ -133,7 +133,7 @@ def test_sorting_finding_splitting_and_links(tmp_path, browser):
     with show(table, tmp_path, browser) as tab:
         assert cells(tab, "Scan")[:2] == [MARKUP, "sub-11"]
         assert cells(tab, "Reason")[:3] == [MARKUP, ANY, ""]
-        assert cells(tab, "Reason")[1].startswith("SNR is low: 9.5, against")
+        assert cells(tab, "Reason")[1].startswith("SNR: 9.5, far below")
         assert set(cells(tab, "site")) == {"north", MARKUP}
         assert tab.locator("img").count() == 0
         link = tab.eval_on_selector("#scans a", "link => link.href")
@@ -271,7 +271,7 @@ def test_the_three_faulty_scans_lead_the_page_and_each_leads_to_the_next(cohort,
         reasons = dict(zip(scans, cells(tab, "Reason"), strict=True))
         assert len(scans) == 30 and set(scans[:3]) == {DROPOUT, NOISY, MIS_SCALED}
         assert "Volume 25 loses a slice" in reasons[DROPOUT]
-        assert "SNR" in reasons[NOISY] and "Median MK is high" in reasons[MIS_SCALED]
+        assert "SNR" in reasons[NOISY] and reasons[MIS_SCALED].startswith("Median MK: 1.")
         assert not any(reasons[name] for name in scans[3:])
         assert tab.input_value("#split") == "site"
         assert re.search(r"SNR is 4\d.\d% higher for site north", tab.inner_text("#differences"))
@@ -295,3 +295,12 @@ def test_the_three_faulty_scans_lead_the_page_and_each_leads_to_the_next(cohort,
 def test_a_cohorts_page_by_keyboard_on_a_phone_and_in_print(cohort, browser):
     with visit(browser, cohort / "report.html") as tab:
         check_layout(tab, LANDSCAPE)
+
+
+@pytest.mark.parametrize("source", [stats_inputs.cohort_dataset, stats_inputs.region_table])
+def test_the_page_of_stats_by_keyboard_on_a_phone_and_in_print(source, tmp_path, browser):
+    given = source(stats_inputs.covariates())
+    dk.stats(given, stats_inputs.MODEL, "group", draws=99, out=tmp_path)
+    with visit(browser, tmp_path / "report.html") as tab:
+        assert tab.locator("figure").count() and tab.locator("tbody tr").count()
+        check_layout(tab)

@@ -126,6 +126,7 @@ function drawHeadings() {
   const line = add(byId("scans").tHead, "tr");
   for (const entry of data.columns) {
     entry.heading = add(line, "th", { title: entry.description, className: entry.numeric ? "number" : "" });
+    entry.heading.dataset.label = entry.label;
     add(entry.heading, "button", { textContent: entry.label });
     entry.heading.onclick = () => {
       state.descending = state.sort === entry.name && !state.descending;
