@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from dkiscale.base.types import Array
 
@@ -27,13 +27,13 @@ def span_of(values: Array) -> tuple[float, float]:
 
 
 def dot(x: float, y: float, colour: str, hint: str, radius: float = 3) -> Markup:
-    shape = Markup('<circle cx="{:.1f}" cy="{:.1f}" r="{}" fill="{}"><title>{}</title></circle>')
-    return shape.format(x, y, radius, colour, hint)
+    # A page has hundreds, and Markup.format is slow.
+    shape = f'cx="{x:.1f}" cy="{y:.1f}" r="{radius}" fill="{escape(colour)}"'
+    return Markup(f"<circle {shape}><title>{escape(hint)}</title></circle>")
 
 
 def text(x: float, y: float, words: str, anchor: str = "middle") -> Markup:
-    shape = Markup('<text x="{:.1f}" y="{:.1f}" text-anchor="{}">{}</text>')
-    return shape.format(x, y, anchor, words)
+    return Markup(f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(words)}</text>')
 
 
 def svg(size: tuple[int, int], label: str, parts: Sequence[Markup]) -> Markup:

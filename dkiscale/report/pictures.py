@@ -2,6 +2,7 @@
 
 import base64
 import io
+from functools import cache
 
 import numpy as np
 from PIL import Image
@@ -27,6 +28,11 @@ def ramp_colours(ramp: Ramp, places: Array) -> Array:
     return np.stack(channels, axis=-1).round().astype(np.uint8)
 
 
+@cache
+def _palette(ramp: Ramp) -> bytes:
+    return ramp_colours(ramp, np.linspace(0, 1, _LEVELS)).tobytes()
+
+
 def _address(picture: Image.Image) -> str:
     file = io.BytesIO()
     picture.save(file, "PNG", compress_level=3)
@@ -40,8 +46,7 @@ def scalar_picture(
     places = (np.clip(values.astype(float), low, high) - low) / (high - low)
     levels = np.where(np.isnan(places), _LEVELS, np.round(places * (_LEVELS - 1)))
     picture = Image.fromarray(np.where(inside, levels, _LEVELS + 1).astype(np.uint8))
-    palette = ramp_colours(ramp, np.linspace(0, 1, _LEVELS)).tobytes()
-    picture.putpalette(palette + bytes.fromhex(MISSING[1:] + outside[1:]))
+    picture.putpalette(_palette(ramp) + bytes.fromhex(MISSING[1:] + outside[1:]))
     return _address(picture)
 
 

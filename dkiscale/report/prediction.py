@@ -22,7 +22,9 @@ def lazy(scan: StoredScan, name: str) -> Any:
 def computed(cuts: Sequence[Any]) -> list[Array]:
     """Parts of arrays, of which each chunk is read once."""
     # Copies, since a slice would keep the whole of its chunk in memory.
-    cuts = [cut.map_blocks(np.array) if dask.is_dask_collection(cut) else cut for cut in cuts]
+    cuts = [
+        cut.map_blocks(np.array, meta=cut) if dask.is_dask_collection(cut) else cut for cut in cuts
+    ]
     return list(dask.compute(*cuts, scheduler="synchronous"))
 
 

@@ -60,11 +60,18 @@ def _usual_signal(scan: StoredScan, bvals: Array) -> Array:
 
 
 def _shell_medians(values: Array, scheme: Scheme, otherwise: Array | float) -> Array:
-    """For each (slice, volume), the median of that slice in the volume's shell."""
+    """For each (slice, volume), the median of that slice in the volume's shell.
+
+    A small shell is joined by the volumes nearest to it in b, but a few baselines have no peers.
+    """
     medians = np.zeros(values.shape) + otherwise
-    for shell in np.flatnonzero(np.bincount(scheme.shells) >= _LEAST_PEERS):
-        members = scheme.shells == shell
-        medians[:, members] = np.median(values[:, members], axis=1, keepdims=True)
+    for shell in range(scheme.shell_count):
+        peers = members = np.flatnonzero(scheme.shells == shell)
+        if len(members) < _LEAST_PEERS and not scheme.baselines[members[0]]:
+            apart = np.where(scheme.baselines, np.inf, abs(scheme.bvals - scheme.bvals[members[0]]))
+            peers = np.argsort(apart, kind="stable")[: 2 * _LEAST_PEERS - 1]
+        if len(peers) >= _LEAST_PEERS:
+            medians[:, members] = np.median(values[:, peers], axis=1, keepdims=True)
     return medians
 
 

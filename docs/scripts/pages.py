@@ -47,7 +47,7 @@ def main() -> None:
                 with visit(browser, page) as tab:
                     tab.set_viewport_size({"width": WIDTH, "height": 720})
                     picture = Image.open(io.BytesIO(tab.screenshot())).convert("RGB")
-                picture = picture.quantize(128, Image.Quantize.FASTOCTREE)
+                picture = picture.quantize(256, Image.Quantize.MAXCOVERAGE)
                 picture.save(FIGURES / f"{name}-page.png", optimize=True)
 
 

@@ -251,7 +251,7 @@ def test_every_row_of_a_cohort_is_printed(tmp_path, browser):
     with show(summaries(130), tmp_path, browser) as tab:
         assert len(cells(tab, "Scan")) == 100
         check_print(tab, LANDSCAPE)
-        assert len(cells(tab, "Scan")) == 130
+        assert tab.locator("#scans td.scan:visible").count() == 130
 
 
 @pytest.fixture(scope="module")

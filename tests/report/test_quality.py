@@ -86,6 +86,6 @@ def test_anisotropy_is_not_taken_for_noise(tmp_path):
 
 
 def test_the_manual_lists_every_measure():
-    page = (ROOT / "docs/how-to/check-quality.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/methods/verdicts.md").read_text(encoding="utf-8")
     rows = [f"| `{measure.name}` | {measure.description} |" for measure in MEASURES.values()]
     assert "\n".join(rows) + "\n" in page
