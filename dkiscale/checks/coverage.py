@@ -24,4 +24,4 @@ def missed_share(sample: Sample, inside: Array) -> float | None:
     alike = (decay > _SLOWEST) & (decay < _FASTEST)
     for image in (baseline, weighted):
         alike &= image > _BRIGHT * np.median(image[typical])
-    return round(np.count_nonzero(alike & ~inside) / max(np.count_nonzero(alike), 1), 4)
+    return round(float(np.mean(~inside[alike])), 4) if alike.any() else None
