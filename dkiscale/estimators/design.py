@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dkiscale.base.types import Array
-from dkiscale.estimators.moments import Moments, monomial_moments, plain_moments
 from dkiscale.math.scheme import Scheme
 from dkiscale.math.tensors import (
     D_EXPONENTS,
@@ -35,9 +34,8 @@ _FACTORS = np.concatenate([[1.0], -D_MULTIPLICITY, W_MULTIPLICITY / 6])
 # An entry of the normal matrix is a weighted sum of one monomial, times a constant. The 253
 # entries of the lower triangle share 95 monomials, whose sums are the *moments*.
 _ROWS, _COLUMNS = np.tril_indices(UNKNOWNS)
-_PRODUCTS = _EXPONENTS[_ROWS] + _EXPONENTS[_COLUMNS]
-_, _FIRST_ENTRY, _ENTRY_MOMENT = np.unique(  # By falling degree.
-    np.column_stack([-_PRODUCTS.sum(axis=1), _PRODUCTS]), True, True, axis=0
+_MOMENT_EXPONENTS, _ENTRY_MOMENT = np.unique(
+    _EXPONENTS[_ROWS] + _EXPONENTS[_COLUMNS], axis=0, return_inverse=True
 )
 
 
@@ -49,7 +47,7 @@ class Design(NamedTuple):
     forward: Array  # coefficients to log signal
     transposed: Array
     pseudo_inverse: Array
-    moments: Moments
+    moments: Array  # weights to moments
     entry_moment: Array  # each entry of the normal matrix is this moment
     entry_factor: Array  # times this factor
     b_max: float
@@ -60,14 +58,14 @@ class Design(NamedTuple):
     least_shells: int  # nor is one that has them on fewer shells
 
 
-def _radii(scheme: Scheme) -> Array:
-    """|q| of each volume."""
-    return np.sqrt(scheme.bvals / scheme.bvals.max())
+def _q_vectors(scheme: Scheme) -> Array:
+    vectors: Array = np.sqrt(scheme.bvals / scheme.bvals.max())[:, None] * scheme.directions
+    return vectors
 
 
 def design_matrix(scheme: Scheme) -> Array:
     """(volume, 22): its product with the coefficients is the log signal."""
-    matrix: Array = monomials(_radii(scheme)[:, None] * scheme.directions, _EXPONENTS) * _FACTORS
+    matrix: Array = monomials(_q_vectors(scheme), _EXPONENTS) * _FACTORS
     return matrix
 
 
@@ -87,7 +85,7 @@ def design_of(matrix: Array, scheme: Scheme | None = None) -> Design:
         forward=pack_matrix(matrix),
         transposed=pack_matrix(matrix.T),
         pseudo_inverse=pack_matrix(np.linalg.pinv(matrix)),
-        moments=plain_moments(matrix[:, rows] * matrix[:, columns]),
+        moments=pack_matrix((matrix[:, rows] * matrix[:, columns]).T),
         entry_moment=np.arange(len(rows)),
         entry_factor=np.ones(len(rows)),
         b_max=float(scheme.bvals.max()),
@@ -103,7 +101,7 @@ def design_of(matrix: Array, scheme: Scheme | None = None) -> Design:
 def design_for(scheme: Scheme) -> Design:
     """The model with both tensors."""
     return design_of(design_matrix(scheme), scheme)._replace(
-        moments=monomial_moments(_radii(scheme), scheme.directions, _PRODUCTS[_FIRST_ENTRY]),
+        moments=pack_matrix(monomials(_q_vectors(scheme), _MOMENT_EXPONENTS).T),
         entry_moment=np.ascontiguousarray(_ENTRY_MOMENT.ravel()),
         entry_factor=_FACTORS[_ROWS] * _FACTORS[_COLUMNS],
     )

@@ -12,11 +12,10 @@ from dkiscale.base.flags import FitFlag
 from dkiscale.base.jit import helper, inlined, kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import Design
-from dkiscale.estimators.moments import sum_moments
 from dkiscale.math.cholesky import back_substitute, factorise, new_system, row_start
 from dkiscale.math.elementary import exp, log
 from dkiscale.math.lanes import LANES, Mask, any_lane, load, maximum, minimum, splat, store, where
-from dkiscale.math.tiles import multiply, new_tile, read_tile, write_tile
+from dkiscale.math.tiles import ROW_GROUP, multiply, new_tile, read_tile, write_tile
 
 _FLOOR = 1e-6
 _TINY = 1e-150
@@ -57,7 +56,7 @@ def new_work_space(design: Design) -> Tile:
         weights=new_tile(design.volumes),
         predicted=new_tile(design.volumes),
         scratch=new_tile(design.volumes),
-        moments=new_tile(design.moments.size),
+        moments=new_tile(design.moments.shape[0] * ROW_GROUP),
         system=new_system(design.unknowns),
         coefficients=new_tile(design.unknowns),
         state=state,
@@ -139,7 +138,7 @@ def read_samples(signal: Array, start: int, design: Design, tile: Tile, floor: b
 @helper
 def form_equations(design: Design, tile: Tile, weights: Array) -> None:
     """Fill `tile.system`, given the weighted data in `tile.scratch`. Spoils the coefficients."""
-    sum_moments(design.moments, weights, tile.system, tile.moments)
+    multiply(design.moments, weights, tile.moments)
     multiply(design.transposed, tile.scratch, tile.coefficients)
     side = row_start(design.unknowns)
     for entry in range(side):

@@ -8,23 +8,15 @@ import math
 import numpy as np
 
 from dkiscale.base.jit import inlined
-from dkiscale.base.types import Array
-from dkiscale.math.lanes import Lanes, binary_exponent, maximum, minimum, power_of_two
+from dkiscale.math.lanes import Lanes, binary_exponent, maximum, minimum, power_of_two, splat
 
 # ln 2 in two parts; the first has so few digits that its whole multiples are exact.
 _LN2_HIGH = 0.693359375
 _LN2_LOW = -2.121944400546905827679e-4
 _ROUNDER = 1.5 * 2.0**52
 
-_ATANH_SERIES = np.array([2 / (2 * power + 1) for power in range(10)])
-_EXP_SERIES = np.array([1 / math.factorial(power) for power in range(13)])
-
-
-@inlined
-def _cubic(series: Array, first: int, x: Lanes) -> Lanes:
-    """Four terms of a series. Short sums that need not wait for each other keep a core busy."""
-    low, high = series[first] + series[first + 1] * x, series[first + 2] + series[first + 3] * x
-    return low + high * (x * x)
+_ATANH_SERIES = np.array([2 / (2 * power + 1) for power in range(9, -1, -1)])
+_EXP_SERIES = np.array([1 / math.factorial(power) for power in range(12, -1, -1)])
 
 
 @inlined
@@ -35,9 +27,9 @@ def log(x: Lanes) -> Lanes:
     # ln m = 2 atanh(s), and |s| < 0.172 since m lies within a factor of sqrt(2) of one.
     s = (mantissa - 1.0) / (mantissa + 1.0)
     square = s * s
-    fourth = square * square
-    rest = _cubic(_ATANH_SERIES, 2, square) + _cubic(_ATANH_SERIES, 6, square) * (fourth * fourth)
-    series = _ATANH_SERIES[0] + (_ATANH_SERIES[1] * square + rest * fourth)
+    series = splat(_ATANH_SERIES[0])
+    for term in range(1, 10):
+        series = series * square + _ATANH_SERIES[term]
     return exponent * _LN2_HIGH + (series * s + exponent * _LN2_LOW)
 
 
@@ -47,7 +39,7 @@ def exp(x: Lanes) -> Lanes:
     x = minimum(700.0, maximum(-700.0, x))
     exponent = (x * (1 / math.log(2.0)) + _ROUNDER) - _ROUNDER
     rest = x - exponent * _LN2_HIGH - exponent * _LN2_LOW
-    fourth = (rest * rest) * (rest * rest)
-    series = _cubic(_EXP_SERIES, 5, rest) + _cubic(_EXP_SERIES, 9, rest) * fourth
-    series = _cubic(_EXP_SERIES, 1, rest) + series * fourth
-    return (1.0 + series * rest) * power_of_two(exponent)
+    series = splat(_EXP_SERIES[0])
+    for term in range(1, 13):
+        series = series * rest + _EXP_SERIES[term]
+    return series * power_of_two(exponent)

@@ -189,7 +189,7 @@ def find_dip(
         best = n = (load(work, row + 1), load(work, row + 2), load(work, row + 3))
         least = load(work, row)
         hopeful = least - reach < min(lowest, -tolerance)
-        for _ in range(_MOST_STEPS if any_lane(hopeful) else 0):
+        for _ in range(_MOST_STEPS):
             value, gain, following = _newton_step(t, n)
             lower = value < least
             least = minimum(value, least)

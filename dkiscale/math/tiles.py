@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dkiscale.base.jit import helper, inlined
+from dkiscale.base.jit import helper
 from dkiscale.base.types import Array
 from dkiscale.math.lanes import LANES, load, load_span, splat, store, store_span
 
@@ -27,19 +27,20 @@ def pack_matrix(matrix: Array) -> Array:
     rows, columns = matrix.shape
     padded = np.zeros((_padded(rows), columns))
     padded[:rows] = matrix
-    groups = padded.reshape(len(padded) // ROW_GROUP, ROW_GROUP, columns)
-    return np.ascontiguousarray(groups.transpose(0, 2, 1))
+    return np.ascontiguousarray(padded.reshape(-1, ROW_GROUP, columns).transpose(0, 2, 1))
 
 
-@inlined
-def multiply_columns(
-    packed: Array, tile: Array, rows: Array | None, first: int, stop: int, out: Array
-) -> None:
-    """As `multiply`, for a range of the matrix's columns. `rows` gives each one's in the tile."""
+@helper
+def multiply(packed: Array, tile: Array, out: Array) -> None:
+    """out = matrix @ tile, for a matrix from `pack_matrix` and an `out` from `new_tile`.
+
+    Unlike BLAS, this sums in the same order wherever a voxel lies, so results do not depend
+    on chunking.
+    """
     for group in range(packed.shape[0]):
         sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = splat(0.0)
-        for column in range(np.uintp(first), np.uintp(stop)):
-            values = load(tile, np.intp(column) if rows is None else rows[column])
+        for column in range(packed.shape[1]):
+            values = load(tile, column)
             sum0 += packed[group, column, 0] * values
             sum1 += packed[group, column, 1] * values
             sum2 += packed[group, column, 2] * values
@@ -53,16 +54,6 @@ def multiply_columns(
         store(out, row + 3, sum3)
         store(out, row + 4, sum4)
         store(out, row + 5, sum5)
-
-
-@helper
-def multiply(packed: Array, tile: Array, out: Array) -> None:
-    """out = matrix @ tile, for a matrix from `pack_matrix` and an `out` from `new_tile`.
-
-    Unlike BLAS, this sums in the same order wherever a voxel lies, so results do not depend
-    on chunking.
-    """
-    multiply_columns(packed, tile, None, 0, packed.shape[1], out)
 
 
 @helper

@@ -12,7 +12,6 @@ import numpy as np
 from dkiscale.base.jit import helper, kernel
 from dkiscale.base.types import Array
 from dkiscale.estimators.design import FIRST_D, FIRST_V, UNKNOWNS, Design
-from dkiscale.estimators.moments import sum_moments
 from dkiscale.math.cholesky import factorise, new_system, row_start
 from dkiscale.math.elementary import exp
 from dkiscale.math.lanes import (
@@ -197,7 +196,7 @@ def _prepare(model: Model, work: _Work, unused: Array, start: int) -> Lanes:
     """
     design, fits = model.design, work.fits
     baselines = _weigh(design, work, unused, start)
-    sum_moments(design.moments, work.weights, work.system, work.moments)
+    multiply(design.moments, work.weights, work.moments)
     entries = row_start(design.unknowns)
     for entry in range(entries):
         moment = load(work.moments, design.entry_moment[entry])
