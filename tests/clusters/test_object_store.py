@@ -174,7 +174,7 @@ def test_a_cohort_survives_a_restart_of_the_server_and_resumes(
         server.enter_context(s3.gateway(*ports))
         patch.setenv("AWS_ENDPOINT_URL_S3", f"http://127.0.0.1:{ports[0]}")
         process = stack.enter_context(background([*files.DKISCALE, *run], stderr=subprocess.PIPE))
-        wait_for(lambda: done() or process.poll() is not None)
+        wait_for(lambda: done() or process.poll() is not None, pause=0.05)
         server.close()
         # Requests that are in flight together, as a result's chunks are, must each be patient.
         looks = [pool.submit(locate(f"{url}/bids/sub-00/anat/{n}.txt").stat) for n in range(16)]
@@ -193,7 +193,7 @@ def test_a_cohort_survives_a_restart_of_the_server_and_resumes(
     # The scan that was being saved is counted apart, as one to check.
     to_do = int(re.search(r"(\d+) to do", files.run(*run).stderr)[1])
     assert count - len(finished) - to_do in (0, 1)
-    assert all(s3.keys(out)[key]["LastModified"] == when for key, when in finished.items())
+    assert finished.items() <= {k: v["LastModified"] for k, v in s3.keys(out).items()}.items()
     assert f"{count} done" in files.run("status", out).output
     written = s3.get(out)
     maps = {k.rpartition("/")[2]: data for k, data in written.items() if k.endswith(".nii.gz")}

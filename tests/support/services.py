@@ -1,5 +1,6 @@
 """A real SLURM and a real S3 server, on loopback, for the length of a block."""
 
+import functools
 import json
 import os
 import random
@@ -206,6 +207,7 @@ class S3:
         )
         return file, {"AWS_SHARED_CREDENTIALS_FILE": str(folder / "credentials")}
 
+    @functools.cache  # noqa: B019 (making one takes 0.2 s, and the server lasts the session)
     def client(self, attempts=8):
         """A plain S3 client, which shares no code with dkiscale's."""
         import botocore.config
