@@ -132,7 +132,7 @@ def with_storage_option(command: click.Command) -> click.Command:
         with using_storage(storage_options):
             run(**values)
 
-    description = "How to reach URLs: YAML or JSON with fsspec's options for each prefix."
+    description = "Any path may be a URL. This YAML or JSON file has options for each URL prefix."
     command.params.append(click.Option(["--storage-options"], metavar="FILE", help=description))
     command.callback = reaching
     return command

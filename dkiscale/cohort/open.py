@@ -174,7 +174,7 @@ def open_cohort(
     excluded or not done are left out, with a warning.
 
     Args:
-        path: The output folder of `dkiscale run`, or its URL.
+        path: The output folder of `dkiscale run`.
         scans: The names of the scans to take. By default all.
     """
     out = find_output(path)

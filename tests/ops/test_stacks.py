@@ -100,7 +100,11 @@ def test_the_graph_is_a_few_layers_and_reads_only_what_is_needed(stack):
     np.testing.assert_array_equal(many.md[299], dk.derive_maps(fitted, "md").md)
 
 
-def test_refusals(stack):
+def test_refusals(stack, tmp_path):
+    dk.write_store(stack.drop_vars("when"), tmp_path / "a.zarr")
+    for results in (stack, tmp_path / "a.zarr"):
+        with pytest.raises(dk.InputError, match="about one scan"):
+            dk.write_report(results, tmp_path / "a.html")
     with pytest.raises(dk.InputError, match="empty along `visit`"):
         dk.fit(stack.isel(visit=[]))
     with pytest.raises(dk.InputError, match="needs `diffusion_tensor`"):

@@ -32,8 +32,6 @@ def command(
 
     DWI is a NIfTI image, several to be joined, or a store that holds a scan. Writes
     DIR/<map>.nii.gz, DIR/flags.nii.gz and DIR/scan.zarr; with --mask auto, DIR/mask.nii.gz too.
-
-    Any file, and DIR, may be an s3:// URL.
     """
     with files.inflating_ahead(bytes_ahead(resources)):
         import zarr  # noqa: F401  Only saving needs it, but now it loads while the image inflates.

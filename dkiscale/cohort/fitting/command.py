@@ -117,7 +117,7 @@ def run_cohort(
 
     Args:
         source: A BIDS dataset, or a table with the columns `scan` and `dwi`.
-        out: The output folder, or its URL.
+        out: The output folder.
         cluster: "local", a scheduler's address, a job queue's YAML file, or a Dask client. By
             default the current client if there is one, and otherwise "local".
         overwrite: Fit finished scans again, with other options if need be.

@@ -5,10 +5,13 @@ import xarray as xr
 from dkiscale.base.errors import InputError
 from dkiscale.base.types import PathLike
 from dkiscale.dataset.grid import restore_space
+from dkiscale.dataset.netcdf import restored
 from dkiscale.dataset.variables import is_image
 from dkiscale.io.files.paths import as_given
 from dkiscale.io.files.storage import StorageOptions, with_storage_options
+from dkiscale.io.store.reader import dataset_from
 from dkiscale.io.store.stored import StoredScan, open_stored
+from dkiscale.ops.stacks import extra_dimensions
 from dkiscale.pipeline.save import Saving, save_file
 from dkiscale.report.scan.suspects import with_suspects
 from dkiscale.report.scan_page import scan_page
@@ -49,7 +52,9 @@ def write_report(
         raise InputError(
             "bad-output-name", path, "a report is a web page.", "Give a name that ends in .html."
         )
-    if isinstance(results, xr.DataArray) or "scan" in getattr(results, "dims", ()):
+    opened = None if isinstance(results, xr.Dataset | xr.DataArray) else open_stored(results)
+    shown = dataset_from(opened.place, opened.manifest) if opened else results
+    if not isinstance(shown, xr.Dataset) or "scan" in shown.dims or extra_dimensions(shown):
         raise InputError(
             "bad-argument",
             "",
@@ -57,10 +62,7 @@ def write_report(
             "Give its Dataset, or the path of its store.",
         )
     with save_file(target, overwrite) as saving:
-        if isinstance(results, xr.Dataset):
-            if not title and "scan" in results.coords:
-                title = str(results["scan"].values)
-            stored = _store_what_is_shown(results, saving)
-        else:
-            stored = open_stored(results)
+        if not (opened or title) and "scan" in shown.coords:
+            title = str(shown["scan"].values)
+        stored = opened or _store_what_is_shown(restored(shown), saving)
         (saving.stage / target.name).write_text(scan_page(stored, title), encoding="utf-8")
