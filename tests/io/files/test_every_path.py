@@ -7,6 +7,7 @@ its storage options. A command, function or path that is missing here fails the 
 import inspect
 import re
 import shlex
+from functools import partial
 
 import click
 import numpy as np
@@ -16,10 +17,13 @@ import xarray as xr
 import dkiscale as dk
 from dkiscale.cli.main import cli
 from dkiscale.options.cohort import cohort_options
+from dkiscale.pipeline.jobs import demo
 from tests.support import cohorts, files, model
 
 # IN and OUT stand for folders. Later calls read what earlier ones wrote.
 SCAN = "IN/scan/dwi.nii.gz --mask IN/scan/mask.nii.gz"
+MASK = "IN/bids/sub-01/dwi/sub-01_desc-brain_mask.nii.gz"
+ONE = "--estimator wls --maps mk --workers 1 --participant-label 01"
 COMMANDS = f"""
 demo OUT/demo
 simulate --out OUT/a --phantom voxels --shape 2,2,2 --bval IN/scan/dwi.bval --bvec IN/scan/dwi.bvec
@@ -43,17 +47,19 @@ check IN/bids --bids-filter-file IN/filter.json
 run IN/bids OUT/cohort participant --estimator wls --maps mk --bids-filter-file IN/filter.json \
     --workers 1
 run IN/bids OUT/cohort group
+run IN/bids OUT/own participant {ONE} --bval IN/scan/dwi.bval --bvec IN/scan/dwi.bvec --mask {MASK}
+run IN/bids OUT/other participant {ONE} --grad IN/dwi.b
 status OUT/cohort --check
 maps OUT/cohort --maps md --workers 1
 peaks OUT/cohort --out OUT/cohort-peaks --workers 1
 export OUT/cohort --to fsl --workers 1
-resample OUT/cohort --template IN/bids/sub-01/dwi/sub-01_desc-brain_mask.nii.gz --space own \
+resample OUT/cohort --template {MASK} --space own \
     --transform IN/moves/sub-{{sub}}/*.txt --out OUT/template --workers 1
 roi OUT/cohort --labels IN/bids/sub-{{sub}}/dwi/*_mask.nii.gz --out OUT/regions.tsv --workers 1
 export OUT/template --to stack --maps mk --out OUT/stack
 stats OUT/regions.tsv --model group --test group --draws 100 --out OUT/by-region
 stats OUT/template --model dose --test dose --draws 100 --maps mk --covariates IN/doses.tsv \
-    --mask IN/bids/sub-01/dwi/sub-01_desc-brain_mask.nii.gz --out OUT/by-voxel
+    --mask {MASK} --out OUT/by-voxel
 """
 TABLES = {"bval": "IN/scan/dwi.bval", "bvec": "IN/scan/dwi.bvec"}
 SCAN_DATA, FIT, BY_SCAN = object(), object(), object()  # These stand for xarray's objects.
@@ -184,7 +190,7 @@ def inputs(tmp_path_factory):
     bids, people = cohorts.make_dataset(folder / "bids", 6), [f"sub-0{n}" for n in range(1, 7)]
     for path, column, values in (
         (bids / "participants.tsv", "group", "ababab"),
-        (folder / "doses.tsv", "dose", "142857"),
+        (folder / "doses.tsv", "dose", "121122"),
     ):
         rows = zip(["participant_id", *people], [column, *values], strict=True)
         path.write_text("".join(f"{person}\t{value}\n" for person, value in rows))
@@ -229,7 +235,8 @@ def placed(word, source, out):
 
 def assert_same_files(s3, url, folder):
     uploaded, saved = s3.get(url), contents(folder)
-    assert {key for key in uploaded if uploaded[key]} == saved.keys()
+    differing = {key for key in uploaded if uploaded[key]} ^ saved.keys()
+    assert all("/records/plans/" in key for key in differing)  # They are named for their source.
     assert not [key for key in saved if not DATED.search(key) and uploaded[key] != saved[key]]
     assert not any(
         secret.encode() in data for secret in s3.secrets.values() for data in uploaded.values()
@@ -238,7 +245,8 @@ def assert_same_files(s3, url, folder):
 
 @pytest.mark.services
 @pytest.mark.xdist_group("s3")
-def test_commands(s3, inputs, storage, tmp_path):
+def test_commands(s3, inputs, storage, tmp_path, monkeypatch):
+    monkeypatch.setattr(demo, "simulate", partial(dk.simulate, shape=(16, 18, 6)))
     places = ("s3://consortium/every path", "s3://lab/every command")
     for words in command_lines():
         files.run(*(placed(word, inputs, tmp_path / "out") for word in words))
