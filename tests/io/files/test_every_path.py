@@ -57,9 +57,9 @@ resample OUT/cohort --template {MASK} --space own \
     --transform IN/moves/sub-{{sub}}/*.txt --out OUT/template --workers 1
 roi OUT/cohort --labels IN/bids/sub-{{sub}}/dwi/*_mask.nii.gz --out OUT/regions.tsv --workers 1
 export OUT/template --to stack --maps mk --out OUT/stack
-stats OUT/regions.tsv --model group --test group --draws 100 --out OUT/by-region
+stats OUT/regions.tsv --model group --test group --draws 100 --accept small-group --out OUT/by-region
 stats OUT/template --model dose --test dose --draws 100 --maps mk --covariates IN/doses.tsv \
-    --mask {MASK} --out OUT/by-voxel
+    --accept small-group --mask {MASK} --out OUT/by-voxel
 """
 TABLES = {"bval": "IN/scan/dwi.bval", "bvec": "IN/scan/dwi.bvec"}
 SCAN_DATA, FIT, BY_SCAN = object(), object(), object()  # These stand for xarray's objects.
@@ -108,10 +108,11 @@ FUNCTIONS = [
             "test": "group",
             "out": "OUT/stats",
             "draws": 100,
+            "accept": "small-group",
         },
     ),
 ]
-# Temporary files need a disk, and `compile` reads none of the files that its options name.
+# Temporary files need a disk. `compile` is left out too, as it reads no file that its options name.
 NOT_URLS = {"scratch", "storage_options"}
 SHIFT = """#Insight Transform File V1.0
 #Transform 0
@@ -120,7 +121,7 @@ Parameters: 1 0 0 0 1 0 0 0 1 0 0.5 0
 FixedParameters: 0 0 0
 """
 # These say where and when they were made.
-DATED = re.compile(r"\.(json|html|zip|txt)$|(^|/)(\.|status\.tsv|logs/|records/)")
+DATED = re.compile(r"\.(json|html|zip|txt)$|(^|/)(\.|(status|index)\.tsv|logs/|records/)")
 
 
 def command_lines():
@@ -245,6 +246,7 @@ def assert_same_files(s3, url, folder):
 
 @pytest.mark.services
 @pytest.mark.xdist_group("s3")
+@pytest.mark.filterwarnings("ignore:.*small-group")
 def test_commands(s3, inputs, storage, tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "simulate", partial(dk.simulate, shape=(16, 18, 6)))
     places = ("s3://consortium/every path", "s3://lab/every command")
@@ -256,6 +258,7 @@ def test_commands(s3, inputs, storage, tmp_path, monkeypatch):
 
 @pytest.mark.services
 @pytest.mark.xdist_group("s3")
+@pytest.mark.filterwarnings("ignore:.*small-group")
 def test_functions(s3, inputs, storage, tmp_path):
     places = ("s3://consortium/every path", "s3://lab/every function")
     scan = dk.open_dwi(inputs / "scan/dwi.nii.gz")

@@ -109,3 +109,11 @@ def test_a_pattern_matches_in_a_bucket_as_glob_does_on_a_disk(pattern, tmp_path)
     expected = sorted(glob.glob(pattern, root_dir=tmp_path))
     for root in (str(tmp_path), "memory://patterns"):
         assert [os.path.relpath(str(f), root) for f in matching(f"{root}/{pattern}")] == expected
+
+
+def test_the_options_and_a_queues_file_may_be_urls(scan_files, tmp_path):
+    (locate("memory://site") / "storage.yaml").write_bytes(b"s3://lab: {secret: hush}")
+    assert read_rules("memory://site/storage.yaml")[0].options() == {"secret": "hush"}
+    (locate("memory://site") / "queue.yaml").write_bytes(b"slurm: {corez: 1}")
+    queue = ("--cluster", "memory://site/queue.yaml")
+    assert "corez" in files.refusal("fit", scan_files.dwi, "--out", tmp_path / "o", *queue)
