@@ -45,6 +45,16 @@ def s3(kept_s3):
 
 
 class KeptChildren(Children):
+    credentials = None
+
+    def run(self, job, limits):
+        """A child has the environment that it began with, so other credentials need new ones."""
+        now = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+        if now != self.credentials:
+            super().close(busy_too=False)
+            self.credentials = now
+        return super().run(job, limits)
+
     def close(self, busy_too=True):
         pass
 

@@ -8,7 +8,6 @@ import zipfile
 import numpy as np
 import pytest
 
-from dkiscale.cohort.run.process import Children
 from tests.analysis.test_resample import itk_text
 from tests.support import cohorts, files
 from tests.support.services import slurm_service
@@ -61,16 +60,14 @@ def analyse(inputs, outputs, *options):
 
 
 @pytest.fixture
-def storage(s3, warm, kept_children, tmp_path, monkeypatch):
+def storage(s3, warm, tmp_path, monkeypatch):
     """The options for two profiles, which are all the credentials that there are."""
     file, environment = s3.storage_options(tmp_path)
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
     for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.delenv(name)
-    Children.close(kept_children, busy_too=False)  # They have the environment that they began with.
     yield file
-    Children.close(kept_children, busy_too=False)
 
 
 def test_a_study_in_buckets_has_the_bytes_of_one_on_a_disk(s3, storage, tmp_path):

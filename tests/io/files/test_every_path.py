@@ -34,8 +34,8 @@ denoise {SCAN} --method rician --sigma IN/sigma.nii --out OUT/c.nii.gz --sigma-o
 fit OUT/dwi.zarr --estimator wls --grad-dev IN/grad_dev.nii --out OUT/fit
 maps OUT/fit --maps kfa --out OUT/fit
 export OUT/fit --to mrtrix --out OUT/mrtrix
-maps --dt OUT/mrtrix/dt.nii.gz --dkt OUT/mrtrix/dkt.nii.gz --from mrtrix --mask IN/scan/mask.nii.gz \
-    --out OUT/imported
+maps --dt OUT/mrtrix/dt.nii.gz --dkt OUT/mrtrix/dkt.nii.gz --from mrtrix \
+    --mask IN/scan/mask.nii.gz --out OUT/imported
 peaks OUT/fit --out OUT/peaks.nii.gz --harmonics OUT/odf.nii.gz
 track OUT/fit --out OUT/a.tck --count 2 --min-length 1 --sample fa --seeds IN/labels.nii \
     --include IN/scan/mask.nii.gz --exclude IN/corner.nii
@@ -57,7 +57,8 @@ resample OUT/cohort --template {MASK} --space own \
     --transform IN/moves/sub-{{sub}}/*.txt --out OUT/template --workers 1
 roi OUT/cohort --labels IN/bids/sub-{{sub}}/dwi/*_mask.nii.gz --out OUT/regions.tsv --workers 1
 export OUT/template --to stack --maps mk --out OUT/stack
-stats OUT/regions.tsv --model group --test group --draws 100 --accept small-group --out OUT/by-region
+stats OUT/regions.tsv --model group --test group --draws 100 --accept small-group \
+    --out OUT/by-region
 stats OUT/template --model dose --test dose --draws 100 --maps mk --covariates IN/doses.tsv \
     --accept small-group --mask {MASK} --out OUT/by-voxel
 """
@@ -216,8 +217,8 @@ def storage(s3, inputs, tmp_path, monkeypatch, warm):
     server, file = s3.environment["AWS_ENDPOINT_URL"], tmp_path / "storage.yaml"
     file.write_text(
         "".join(
-            f"s3://{bucket}:\n  key: {key}\n  secret: '{s3.secrets[key]}'\n  endpoint_url: {server}\n"
-            for bucket, key in (("consortium", "consortium"), ("lab", "tester"))
+            f"s3://{name}:\n  key: {key}\n  secret: '{s3.secrets[key]}'\n  endpoint_url: {server}\n"
+            for name, key in (("consortium", "consortium"), ("lab", "tester"))
         )
     )
     (tmp_path / "work").mkdir()
