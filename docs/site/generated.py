@@ -27,7 +27,7 @@ PARTS = {
     ),
     "Methods": (
         "methods",
-        "kurtosis estimators bayes estimator-accuracy maps checks gain denoising standard-errors",
+        "kurtosis estimators bayes estimator-accuracy maps checks gain verdicts denoising",
     ),
     "Reference": ("reference", "commands python catalogue input-formats cohorts"),
 }
