@@ -28,12 +28,13 @@ class Cluster:
     replacements = 0  # how many bad jobs in a row may yet be followed by a good one
 
     def __init__(self, client: Any = None, elsewhere: bool = True) -> None:
-        self.client = client
+        self.client, self.expected = client, 0
         self.elsewhere = elsewhere and client is not None
         self._looked = self._staffed = time.monotonic()
 
     def expect(self, tasks: int) -> None:
         """Say how many tasks could run at once from now on. A job queue scales to that."""
+        self.expected = tasks
 
     def check(self) -> None:
         """Raise `WorkError` if waiting longer is of no use. It is cheap to call."""

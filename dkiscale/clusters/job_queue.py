@@ -3,7 +3,7 @@
 import logging
 import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,6 @@ from platformdirs import user_state_dir
 from dkiscale.base.errors import InputError
 from dkiscale.base.progress import notice
 from dkiscale.clusters.closing import closing_quietly
-from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.job_script import Launch, local_path
 from dkiscale.clusters.jobs import Jobs
 from dkiscale.clusters.queue_file import QueueFile
@@ -25,45 +24,30 @@ from dkiscale.io.files.scratch import scratch_folder
 _MOST_JOBS = 10
 _TEND_SECONDS = 0.5
 _STOP_SECONDS = 5
+# The scheduler's HTTP port has no authentication and cannot be closed.
+_NO_PAGES: dict[str, Any] = {"distributed.scheduler.http.routes": []}
 
 
-class JobQueue(Cluster):
-    def __init__(self, jobs: Jobs) -> None:
-        super().__init__(jobs.client)
-        self._jobs = jobs
-        self.replacements = jobs.most + 1  # Each job that is waiting may land on the bad node.
-        self._failure: Exception | None = None
-        self._stop = threading.Event()
+@contextmanager
+def _tended(jobs: Jobs) -> Iterator[Jobs]:
+    stop = threading.Event()
 
-    def expect(self, tasks: int) -> None:
-        self._jobs.expected = tasks
-
-    def check(self) -> None:
-        if self._failure is not None:
-            raise self._failure
-
-    def drop(self, workers: Sequence[str], node: str | None) -> None:
-        self._jobs.avoid(node)
-        super().drop(workers, node)
-
-    def _tend(self) -> None:
+    def tend() -> None:
         try:
-            while not self._stop.is_set():
-                self._jobs.tend()
-                self._stop.wait(_TEND_SECONDS)
+            while not stop.is_set():
+                jobs.tend()
+                stop.wait(_TEND_SECONDS)
         except Exception as error:
-            self._failure = error
+            jobs.failure = error
 
-    @contextmanager
-    def tended(self) -> Iterator[None]:
-        thread = threading.Thread(target=self._tend, name="job queue", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            self._stop.set()
-            thread.join(_STOP_SECONDS)  # It may be waiting for an sbatch that hangs.
-            self._jobs.cancel_all()
+    thread = threading.Thread(target=tend, name="job queue", daemon=True)
+    thread.start()
+    try:
+        yield jobs
+    finally:
+        stop.set()
+        thread.join(_STOP_SECONDS)  # It may be waiting for an sbatch that hangs.
+        jobs.cancel_all()
 
 
 def most_jobs(queue: QueueFile, cores: int | None) -> int:
@@ -96,12 +80,8 @@ def _start_scheduler(queue: QueueFile, security: Security) -> Any:
         "protocol": "tls://",
         "security": security,
     }
-    # The HTTP port has no authentication and cannot be closed, so it has pages only if asked.
-    pages: dict[str, Any] = (
-        {} if options["dashboard"] else {"distributed.scheduler.http.routes": []}
-    )
     try:
-        with dask.config.set(pages):
+        with dask.config.set({} if options["dashboard"] else _NO_PAGES):
             return SpecCluster(
                 scheduler={"cls": Scheduler, "options": options},
                 security=security,
@@ -113,7 +93,7 @@ def _start_scheduler(queue: QueueFile, security: Security) -> Any:
         raise InputError("cannot-listen", queue.path, cause, remedy) from error
 
 
-def start_queue(queue: QueueFile, cores: int | None, tasks: int, stack: ExitStack) -> JobQueue:
+def start_queue(queue: QueueFile, cores: int | None, tasks: int, stack: ExitStack) -> Jobs:
     most = most_jobs(queue, cores)
     # Not in the cache, which may be deleted at any time: each new job needs the key.
     home = local_path(queue.get("shared-temp-directory") or user_state_dir("dkiscale"))
@@ -127,7 +107,5 @@ def start_queue(queue: QueueFile, cores: int | None, tasks: int, stack: ExitStac
     address = scheduler.scheduler.contact_address or scheduler.scheduler.address
     name = f"{queue.settings.get('name', 'dkiscale')}-{os.urandom(3).hex()}"
     notice(f"This run's jobs are named {name}.")
-    cluster = JobQueue(Jobs(queue, client, most, Launch(name, address, keys, logs)))
-    cluster.expect(tasks)
-    stack.enter_context(cluster.tended())
-    return cluster
+    jobs = Jobs(queue, client, most, Launch(name, address, keys, logs), tasks)
+    return stack.enter_context(_tended(jobs))

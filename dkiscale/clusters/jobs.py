@@ -11,12 +11,16 @@ import os
 import shlex
 import subprocess
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from distributed.core import Status
+
 from dkiscale.base.errors import InputError, WorkError
 from dkiscale.base.progress import notice
+from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.job_script import LAST_LINE, STARTED_VARIABLE, Launch, directive, make_job
 from dkiscale.clusters.queue_file import QueueFile, walltime_seconds
 
@@ -35,7 +39,6 @@ _SLURM_ENDED = ("COMPLET", "CANCELLED", "FAILED", "TIMEOUT", "NODE_", "BOOT_", "
 
 class Worker(NamedTuple):
     address: str
-    job: str
     has_tasks: bool
     has_results: bool
 
@@ -52,17 +55,15 @@ class QueueJob:
     was_idle: bool = False
 
 
-async def _survey(scheduler: Any) -> tuple[list[Worker], int]:
-    """The workers, and the number of tasks that could be running."""
-    states = scheduler.workers.values()
-    workers = [
-        Worker(
-            s.address, "-".join(str(s.name).split("-")[:2]), bool(s.processing), bool(s.has_what)
-        )
-        for s in states
-    ]
-    waiting = len(scheduler.queued) + len(scheduler.unrunnable)
-    return workers, waiting + sum(len(state.processing) for state in states)
+async def _survey(scheduler: Any) -> tuple[dict[str, list[Worker]], int]:
+    """The workers by their job's name, and the number of tasks that could be running."""
+    workers: dict[str, list[Worker]] = {}
+    tasks = len(scheduler.queued) + len(scheduler.unrunnable)
+    for state in scheduler.workers.values():
+        worker = Worker(state.address, bool(state.processing), bool(state.has_what))
+        workers.setdefault("-".join(str(state.name).split("-")[:2]), []).append(worker)
+        tasks += len(state.processing)
+    return workers, tasks
 
 
 def _job_age() -> float:
@@ -72,8 +73,6 @@ def _job_age() -> float:
 
 def _take_no_more(dask_worker: Any) -> bool:
     """Let a worker finish its task and start no other. Returns whether it is idle."""
-    from distributed.core import Status
-
     if dask_worker.status == Status.running:
         dask_worker.status = Status.paused
     return not dask_worker.state.executing and not dask_worker.state.long_running
@@ -108,30 +107,32 @@ def _log_end(log: Path) -> list[str]:
         return []
 
 
-class Jobs:
+class Jobs(Cluster):
     """`tend` must be called often, and always from the same thread."""
 
-    def __init__(self, queue: QueueFile, client: Any, most: int, run: Launch) -> None:
-        self.queue, self.client, self.most, self.run = queue, client, most, run
+    def __init__(self, queue: QueueFile, client: Any, most: int, run: Launch, tasks: int) -> None:
+        super().__init__(client)
+        self.queue, self.most, self.run, self.expected = queue, most, run, tasks
+        self.replacements = most + 1  # Each job that is waiting may land on the bad node.
+        self.failure: Exception | None = None  # what has ended the tending
         self._avoided: frozenset[str] = frozenset()
-        self.expected = 0
         self._jobs: list[QueueJob] = []
         self._names = (f"job-{number}" for number in itertools.count(1))
         self._limit = walltime_seconds(queue.kind, str(queue.get("walltime")))
         self._accepted = False
         self._false_starts = 0
         self._state = ""
-        self._staffed = self._all_needed = self._ask_at = self._submit_at = time.monotonic()
-        self._changed = self._staffed
+        self._changed = self._all_needed = self._ask_at = self._submit_at = time.monotonic()
+
+    def check(self) -> None:
+        if self.failure is not None:
+            raise self.failure
 
     def tend(self) -> None:
         workers, backlog = self.client.sync(_survey, self.client.cluster.scheduler)
         now = time.monotonic()
-        by_job: dict[str, list[Worker]] = {}
-        for worker in workers:
-            by_job.setdefault(worker.job, []).append(worker)
         for job in self._jobs:
-            self._observe(job, by_job.get(job.name, []), now)
+            self._observe(job, workers.get(job.name, []), now)
         if workers:
             self._staffed = now
         self._drop_ended(now, bool(workers))
@@ -148,6 +149,7 @@ class Jobs:
             )
 
     def cancel_all(self) -> None:
+        self._submit_at = math.inf  # A slow sbatch may still be holding `tend` up.
         self._cancel(list(self._jobs))
 
     def _cancel(self, jobs: list[QueueJob]) -> None:
@@ -155,12 +157,13 @@ class Jobs:
         if jobs:
             _ask(self.queue, jobs[0].handle.cancel_command, *(job.handle.job_id for job in jobs))
 
-    def avoid(self, node: str | None) -> None:
+    def drop(self, workers: Sequence[str], node: str | None) -> None:
         """A job was bad. Unless its successor can be kept off that node, there is no hurry."""
         if node and self.queue.kind == "slurm":
             self._avoided |= {node}
         elif sum(bool(job.workers) for job in self._jobs) > 1:
             self._submit_at = time.monotonic() + _RESUBMIT_SECONDS
+        super().drop(workers, node)
 
     def _observe(self, job: QueueJob, workers: list[Worker], now: float) -> None:
         if job.workers and not workers:
@@ -245,7 +248,7 @@ class Jobs:
         name = next(self._names)
         handle = make_job(self.queue, self.run, name, self._avoided)
         program = handle.submit_command
-        handle.submit_command = f"timeout --foreground --signal=KILL {_SUBMIT_SECONDS} {program}"
+        handle.submit_command = f"timeout --signal=KILL {_SUBMIT_SECONDS} {program}"
         try:
             asyncio.run(handle.start())
         except (OSError, RuntimeError, ValueError) as error:

@@ -113,8 +113,6 @@ def _section(path: Path) -> tuple[str, dict[str, Any]]:
     try:
         # As text, since YAML would read the time 10:00:00 as 36000, and the account 0123 as 83.
         document = yaml.load(path.read_bytes(), Loader=yaml.BaseLoader)
-    except OSError as error:
-        raise bad_queue(path, f"cannot be read ({error.strerror}).", "Check the path.") from error
     except yaml.YAMLError as error:
         cause = f"not valid YAML ({' '.join(str(error).split())})."
         raise bad_queue(path, cause, "Correct it.") from error

@@ -53,7 +53,7 @@ def test_a_job_on_another_cluster_is_asked_for_there_and_may_be_unlisted(
 def test_an_sbatch_that_hangs_is_given_up(start, monkeypatch):
     monkeypatch.setattr(jobs, "_SUBMIT_SECONDS", 0.2)
     with ExitStack() as stack:
-        cluster = start(stack, sbatch="exec sleep 500")
+        cluster = start(stack, sbatch="sleep 500; true")  # As under a site's wrapper script.
         with pytest.raises(dk.InputError, match=r"sbatch did not take a job \(no answer\)"):
             wait_for(cluster.check, 60)
 

@@ -14,11 +14,11 @@ def test_a_result_that_the_scheduler_has_yet_to_hear_of_is_kept(tmp_path, monkey
         LocalCluster(n_workers=1, host="127.0.0.1", protocol="tcp", **options) as cluster,
         Client(cluster) as client,
     ):
-        jobs = Jobs(read_queue_file(tmp_path / "queue.yaml"), client, 1, run=None)
+        jobs = Jobs(read_queue_file(tmp_path / "queue.yaml"), client, 1, run=None, tasks=1)
         job, (worker,), delayed = QueueJob("job-1", None, tmp_path), cluster.workers.values(), []
 
         def try_to_retire():
-            job.workers = client.sync(_survey, cluster.scheduler)[0]
+            (job.workers,) = client.sync(_survey, cluster.scheduler)[0].values()
             jobs._retire(job, now=0)
 
         with monkeypatch.context() as patch:
