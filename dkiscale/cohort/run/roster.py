@@ -4,6 +4,7 @@ A faulty worker fails each scan at once and asks for the next, so left alone it 
 """
 
 import contextlib
+import socket
 import time
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -62,6 +63,10 @@ class Roster:
         if not workers:
             return
         client = self.cluster.client
+        # A worker with another version of dkiscale, or none, can answer only the first question.
+        for worker, node in checks.answers(client, workers, socket.gethostname).items():
+            if isinstance(node, str):
+                self._places[worker] = Place(node, "")
         for worker, place in checks.answers(client, workers, this_place).items():
             if isinstance(place, Place):
                 self._places[worker] = place

@@ -1,5 +1,7 @@
 """Who gets which scan, on a real scheduler. test_slurm.py has a bad node on a real queue."""
 
+import re
+import socket
 import threading
 import time
 from collections import Counter
@@ -85,6 +87,13 @@ def test_a_worker_that_is_bad_from_the_start_gets_no_scan(workers):
         workers.outcomes(6)
     assert sorted(workers.tried) == [(0, scan) for scan in range(6)]
     assert workers.names() == [0]
+
+
+def test_a_worker_without_our_code_is_still_named_by_its_node(workers, monkeypatch):
+    monkeypatch.setattr(roster, "this_place", lambda: __import__("no_such_dkiscale"))
+    workers.blind = {1}
+    with pytest.warns(InputWarning, match=rf"a worker on {re.escape(socket.gethostname())}\. "):
+        workers.outcomes(1)
 
 
 def test_if_all_are_bad_the_run_is_refused_and_none_is_closed(workers):
