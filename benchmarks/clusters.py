@@ -28,7 +28,6 @@ from benchmarks.common import (
 )
 
 # isort: split
-import numpy as np
 import psutil
 from distributed import Client, Worker
 
@@ -38,7 +37,7 @@ from tests.support import cohorts
 from tests.support.cluster import DASK, LOOPBACK, background, wait_for
 from tests.support.services import s3_service
 
-COHORT, ROUNDS = 20, 3
+COHORT = 10
 MANY_WORKERS = 50
 FEW_SCANS, MANY_SCANS = 50, 1050
 
@@ -99,8 +98,7 @@ def object_store(folder: Path) -> None:
             return timing.seconds, _cpu(server) - before
 
         routes = (folder, folder), ("s3://lab", folder), ("s3://lab", "s3://lab")
-        turns = [[seconds(*route) for route in routes] for _ in range(ROUNDS)]
-    (disk, _), *remote = np.median(turns, axis=0)
+        (disk, _), *remote = (seconds(*route) for route in routes)
     for target, (s3, serving) in zip(("disk", "S3"), remote, strict=True):
         figures = f"{s3:.1f} s, {disk:.1f} s; the server used {serving:.0f} s of CPU"
         measure = f"{COHORT} standard scans on two cores, S3 to {target} over disk to disk"

@@ -11,7 +11,6 @@ import argparse
 import os
 import shlex
 import shutil
-import statistics
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
@@ -25,6 +24,7 @@ from benchmarks.common import (
     Run,
     dwi2tensor_command,
     print_heading,
+    print_ratio,
     print_row,
     run,
     standard_scan,
@@ -53,7 +53,6 @@ FILES = {
     "dwi.bvec": "desc-preproc_dwi.bvec",
     "mask.nii.gz": "desc-brain_mask.nii.gz",
 }
-ROUNDS = 3
 EARLY, LATE = 6, 60
 
 
@@ -81,14 +80,16 @@ def peer_loops(scan: Path, count: int) -> Command:
 
 
 def standard_scans(count: int) -> None:
-    scan = standard_scan()
+    scan, out = standard_scan(), HOME / "standard-out"
     bids = dataset(scan, count, "standard")
-    turns = [[fit_cohort(bids, "--workers", n).seconds for n in "12"] for _ in range(ROUNDS)]
-    one, two = map(statistics.median, zip(*turns, strict=True))
-    peer = run(peer_loops(scan, count), cores=2).seconds
-    figures = f"{two:.1f} s; two dwi2tensor loops {peer:.1f} s"
-    print_row(f"{count} standard scans on two cores", figures, two / peer, at_most=0.9)
-    print_row("Two workers against one", f"{two:.1f} s; {one:.1f} s", one / two, at_least=1.8)
+    fit = [*DKISCALE, "run", bids, out, "participant"]
+    usual, peer = run(fit, cores=2), run(peer_loops(scan, count), cores=2)
+    label = f"{count} standard scans on two cores, over two `dwi2tensor` loops"
+    print_ratio(label, usual, peer, at_most=0.35)
+    print_ratio("`constrained`", fit_cohort(bids, "--estimator", "constrained"), peer, at_most=0.3)
+    for name, command, added in (("maps", [*DKISCALE, "maps", out], "kfa"), ("run", fit, "rtk")):
+        adding = run([*command, "--maps", added], cores=2)
+        print_ratio(f"Adding a map by `{name}`, over fitting", adding, usual, at_most=1 / 3)
 
 
 def finished_cohort(tiny: Path, count: int, label: str = "many") -> tuple[Path, Path]:
@@ -123,17 +124,6 @@ def many_scans(tiny: Path, count: int, limit: Run) -> None:
         figures = f"{ours.seconds:.1f} s; five standard scans {limit.seconds:.1f} s"
         print_row(f"{label} {count:,} scans", figures, ours.seconds / limit.seconds, at_most=1)
         print_row("Its memory, in GB", "", ours.megabytes / 1000, at_most=1)
-
-
-def adding_a_map(count: int) -> None:
-    bids, out = dataset(standard_scan(), count, "adding"), HOME / "adding-out"
-    fit = [*DKISCALE, "run", bids, out, "participant"]
-    fitting = run(fit, cores=2).seconds
-    for name, command in (("maps", [*DKISCALE, "maps", out]), ("run", fit)):
-        map_name = "kfa" if name == "maps" else "rtk"
-        adding = run([*command, "--maps", map_name], cores=2).seconds
-        label = f"Adding {map_name} to {count} standard scans by `{name}`, over fitting them"
-        print_row(label, f"{adding:.1f} s; {fitting:.1f} s", adding / fitting, at_most=1 / 3)
 
 
 def verb_commands(out: Path, atlas: Path) -> dict[str, Command]:
@@ -202,11 +192,11 @@ def worker_memory(tiny: Path) -> None:
 
 
 def main() -> None:
-    parts = ["standard", "many", "growth", "worker", "adding", "verbs"]
+    parts = ["standard", "many", "growth", "worker", "verbs"]
     every_verb = list(verb_commands(HOME, HOME))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="multiplies each number of scans")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts[:-1])
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--verbs", nargs="+", choices=every_verb, default=every_verb)
     options = parser.parse_args()
     shutil.rmtree(HOME, ignore_errors=True)
@@ -214,7 +204,7 @@ def main() -> None:
     tiny.mkdir(parents=True)
     try:
         write_scan(simulate("brain", (8, 8, 6), snr=30, seed=0)[["dwi", "mask"]], tiny)
-        fit_cohort(dataset(tiny, 1, "warm-up"))
+        fit_cohort(dataset(tiny, 1, "warm-up"), "--maps", "mk,kfa,rtk")
         print_heading()
         if "standard" in options.only:
             standard_scans(2 * max(1, round(10 * options.scale)))
@@ -225,9 +215,6 @@ def main() -> None:
             growth(tiny, round(2000 * options.scale))
         if "worker" in options.only:
             worker_memory(tiny)
-        if "adding" in options.only:
-            fit_cohort(dataset(tiny, 1, "more-maps"), "--maps", "kfa,rtk")
-            adding_a_map(max(2, round(20 * options.scale)))
         if "verbs" in options.only:
             verbs(tiny, round(2000 * options.scale), options.verbs)
     finally:

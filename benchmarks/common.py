@@ -44,11 +44,11 @@ def fit_command(scan: Path, out: Path, *options: str) -> Command:
     return [*DKISCALE, "fit", *files, "--overwrite", *options]
 
 
-def dwi2tensor_command(scan: Path, out: Path, mask: str = "mask.nii.gz") -> Command:
+def dwi2tensor_command(scan: Path, out: Path, cores: int = 1) -> Command:
     out.mkdir(parents=True, exist_ok=True)
     inputs = [scan / "dwi.nii.gz", "-fslgrad", scan / "dwi.bvec", scan / "dwi.bval"]
     outputs = [out / "dt.nii", "-dkt", out / "dkt.nii", "-force", "-quiet"]
-    return ["dwi2tensor", *inputs, "-mask", scan / mask, *outputs, "-nthreads", "1"]
+    return ["dwi2tensor", *inputs, "-mask", scan / "mask.nii.gz", *outputs, "-nthreads", str(cores)]
 
 
 def run(command: Command, cores: int = 1) -> Run:
@@ -111,3 +111,12 @@ def print_row(
         target, verdict = f"≤ {at_most:g}", "met" if result <= at_most else "MISSED"
     shown = f"{result:.0f}" if result >= 100 else f"{result:.3g}"
     print(f"| {measure} | {figures} | {shown} | {target} | {verdict} |", flush=True)
+
+
+def print_ratio(
+    measure: str, first: Run, second: Run, at_most: float, memory: bool = False
+) -> None:
+    """A row for the first run's time, or its memory, over the second's."""
+    one, other = (own.megabytes if memory else own.seconds for own in (first, second))
+    figures = f"{one:.0f} MB, {other:.0f} MB" if memory else f"{one:.2f} s, {other:.2f} s"
+    print_row(measure, figures, one / other, at_most=at_most)

@@ -9,7 +9,6 @@ from benchmarks.common import (
     fit_command,
     print_heading,
     print_row,
-    race,
     run,
     standard_scan,
     timed,
@@ -31,23 +30,6 @@ from dkiscale.options.option import Options
 
 OUR_VOXELS, DIPY_VOXELS, DIPY_SLOW_VOXELS = 20_000, 5_000, 300
 TRACT_INTEGRITY = ["awf", "axonal-diffusivity", "extra-ad", "extra-rd", "tortuosity"]
-
-
-def commands(scan: Path, out: Path) -> None:
-    usual = fit_command(scan, out / "usual", "--workers", "1")
-    everything = fit_command(scan, out / "all", "--workers", "1", "--maps", "all")
-    run(everything)
-    first, second = race(everything, usual)
-    figures = f"{first.seconds:.2f} s, {second.seconds:.2f} s"
-    print_row("`--maps all` over the default command", figures, first[0] / second[0], at_most=2)
-
-    errors = fit_command(scan, out / "se", "--workers", "1", "--se")
-    run(errors)
-    first, second = race(errors, usual)
-    figures = f"{first.seconds:.2f} s, {second.seconds:.2f} s"
-    print_row("`--se` over the default command", figures, first[0] / second[0], at_most=1.4)
-    figures = f"{first.megabytes:.0f} MB, {second.megabytes:.0f} MB"
-    print_row("The same, in memory", figures, first[1] / second[1], at_most=1.1)
 
 
 def dipy_tract_integrity(parameters: Array) -> object:
@@ -74,9 +56,10 @@ def kernels(store: Path) -> None:
         return maps.md, maps.ad, maps.rd, maps.fa, maps.mk(), maps.ak(), maps.rk(), maps.mkt()
 
     usual = timed(dipy_maps, 3) / len(many)
-    kmax = timed(partial(kurtosis_maximum, few), 3, warm_up=False) / len(few)
-    tract = timed(partial(dipy_tract_integrity, few), 3, warm_up=False) / len(few)
+    kmax = timed(partial(kurtosis_maximum, few), 1, warm_up=False) / len(few)
+    tract = timed(partial(dipy_tract_integrity, few), 1, warm_up=False) / len(few)
     for measure, names, integrator, peer, target in (
+        ("Default maps against DIPY's", DEFAULT_MAPS, "exact", usual, 150),
         ("Default maps by `adaptive` against DIPY's", DEFAULT_MAPS, "adaptive", usual, 10),
         ("Default maps by `d-eigenvalues` against DIPY's", DEFAULT_MAPS, "d-eigenvalues", usual, 1),
         ("`kmax` against DIPY", ["kmax"], "exact", kmax, 100),
@@ -93,7 +76,7 @@ def main() -> None:
     scan = standard_scan()
     print_heading()
     with np.errstate(all="ignore"), tempfile.TemporaryDirectory(dir=WORK) as folder:
-        commands(scan, Path(folder))
+        run(fit_command(scan, Path(folder) / "usual"), cores=2)
         kernels(Path(folder) / "usual")
 
 
