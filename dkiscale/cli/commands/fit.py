@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from dkiscale.cli.libraries import import_for_fitting
 from dkiscale.cli.options import Command, declared, out_option, overwrite_option, scan_options
 from dkiscale.options.option import Options
 from dkiscale.options.recipe import recipe_options
@@ -34,8 +35,7 @@ def command(
     DIR/<map>.nii.gz, DIR/flags.nii.gz and DIR/scan.zarr; with --mask auto, DIR/mask.nii.gz too.
     """
     with files.inflating_ahead(bytes_ahead(resources)):
-        import zarr  # noqa: F401  Only saving needs it, but now it loads while the image inflates.
-
+        import_for_fitting()
         from dkiscale.pipeline.jobs.fit import fit_scan
         from dkiscale.pipeline.recipe import Recipe
 
