@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dkiscale.options.cohort import TRANSFORM
+from dkiscale.options.maps import WITH_ERRORS
 from dkiscale.options.option import Option
 from dkiscale.options.parsers import choice, number
 
@@ -81,6 +82,11 @@ REGIONS = (
     Option("resample", bool, "", "Accept an atlas on another grid in the scan's space.", False),
     Option("erode", number(0, 100, whole=True), "N", "Peel N layers of voxels off each region.", 0),
     Option("where", _expression, "TEST", 'Keep only the voxels that pass it, as in "fa>0.2".'),
+    replace(
+        WITH_ERRORS,
+        help="Fill the column se, the standard error of each mean. It can take longer than the "
+        "fit. Maps that were made with --se get it anyway.",
+    ),
     Option(
         "wide", bool, "", "Give each scan one row, with a column for each region and map.", False
     ),

@@ -116,7 +116,10 @@ def regions(
     i, j, k = np.indices(scene.mask.shape) // 4
     labels = 1 + np.ravel_multi_index((i, j, k), (i.max() + 1, j.max() + 1, k.max() + 1))
     fits = (dk.fit(noisy(scene, 30, seed, smoothing), estimator) for seed in range(scans))
-    tables = [dk.roi_table(dk.derive_maps(fit, maps).compute(), labels, maps=maps) for fit in fits]
+    tables = [
+        dk.roi_table(dk.derive_maps(fit, maps).compute(), labels, maps=maps, se=True)
+        for fit in fits
+    ]
     ratios = {}
     for name in maps:
         rows = np.stack([table[table["map"] == name][["mean", "se"]] for table in tables], axis=2)

@@ -131,7 +131,7 @@ def test_the_wide_table_is_what_nibabel_and_pandas_make_of_the_maps(study, tmp_p
 
 
 def test_long_tables_carry_the_scan_s_columns_after_their_own(study, tmp_path):
-    roi(study, tmp_path / "long.parquet")
+    roi(study, tmp_path / "long.parquet", "--se")
     roi(study, tmp_path / "wide.parquet", "--wide", "--value", "se")
     long, wide = (pd.read_parquet(tmp_path / f"{name}.parquet") for name in ("long", "wide"))
     described = ["participant_id", "session", "protocol", "verdict", "ses", "site", "group", "age"]

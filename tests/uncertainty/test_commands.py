@@ -89,13 +89,16 @@ def test_a_store_of_the_first_release_is_told_to_fit_again(tmp_path):
     assert "Fit the scan again" in refusal("maps", store, "--se", "--out", tmp_path / "out")
 
 
+@pytest.mark.filterwarnings("default::dkiscale.base.errors.InputWarning")
 @pytest.mark.parametrize("estimator", ["bayes", "wls", "ols"])
 def test_a_region_of_one_voxel_has_that_voxels_error(scan, tmp_path, estimator):
     labels = np.zeros((7, 6, 5), np.uint8)
     labels[2, 2, 2], labels[4:] = 1, 2
     out, table = tmp_path / "out", tmp_path / "table.tsv"
     run("fit", scan.dwi, "--out", out, "--estimator", estimator, "--maps", "mk")
-    run("roi", out, "--labels", save(tmp_path / "l.nii", labels), "--maps", "mk", "--out", table)
+    atlas = save(tmp_path / "l.nii", labels)
+    said = run("roi", out, "--labels", atlas, "--maps", "mk", "--se", "--out", table)
+    assert ("`se` is left empty" in said.stderr) == (estimator == "ols")
     one, many = pd.read_csv(table, sep="\t")["se"]
     if estimator == "ols":
         assert np.isnan([one, many]).all()

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 import dkiscale as dk
+from dkiscale.analysis.roi import noise
 from dkiscale.uncertainty.regions import deviations_of_sums
 from docs.scripts import error_experiments as trials
-from docs.scripts.region_errors import sampling_errors
 from tests.support import files
 from tests.uncertainty.test_calibration import TABLE
 
@@ -46,7 +46,7 @@ def test_the_error_of_a_weighted_mean_matches_its_scatter():
     uneven = np.random.default_rng(0).random(cubes.shape) ** 6
     weights = (cubes[..., None] == np.unique(cubes)) * uneven[..., None]
     fits = (dk.fit(trials.noisy(scene, 30, seed, 0), "wls") for seed in range(6))
-    tables = [dk.roi_table(dk.derive_maps(fit, "md"), weights=weights, maps="md") for fit in fits]
+    tables = [dk.roi_table(dk.derive_maps(fit, "md"), weights=weights, se=True) for fit in fits]
     means, errors = (np.stack([table[name] for table in tables]) for name in ("mean", "se"))
     assert np.sqrt(np.mean(means.var(axis=0, ddof=1) / errors.mean(axis=0) ** 2)) == pytest.approx(
         1, abs=0.15
@@ -58,15 +58,22 @@ def real_fit():
     return dk.derive_maps(dk.fit(files.open_real("mdt-b1k-b2k"))).compute()
 
 
-def test_a_sample_of_voxels_gives_the_errors_that_all_would(real_fit):
-    shares = sampling_errors(real_fit, regions=4).abs()
-    assert 0 < shares.drop(columns="ka").max(axis=None) < 0.05 and shares["ka"].max() < 0.2
+def test_errors_are_made_when_asked_for_or_when_the_maps_have_theirs(real_fit, monkeypatch):
+    given = {"labels": real_fit.mask & (real_fit.i < 40), "maps": "md,mk"}
+    assert dk.roi_table(real_fit, **given)["se"].isna().all()
+    asked = dk.roi_table(real_fit, se=True, **given)
+    assert (asked["se"] > 0).all() and (asked["count"] > 300).all()
+    monkeypatch.setattr(noise, "_VOXELS_AT_ONCE", 300)
+    held = dk.roi_table(dk.derive_maps(real_fit, "md,mk,mk-se"), **given)
+    np.testing.assert_allclose(held["se"], [np.nan, asked["se"][1]], rtol=1e-5)
+    with pytest.raises(dk.InputError, match="--value se"):
+        dk.roi_table(real_fit, se=True, wide=True, **given)
 
 
 def test_a_store_in_any_chunks_gives_what_its_dataset_gives(real_fit, tmp_path):
     labels = xr.where(real_fit.i < 60, 1, 2) * (real_fit.j > 40) * real_fit.mask
     dk.write_store(real_fit.chunk(i=70, j=60, k=1), tmp_path / "cut.zarr")
-    given = {"labels": labels, "maps": "s0,mk", "where": "fa>0.1"}
+    given = {"labels": labels, "maps": "s0,mk", "where": "fa>0.1", "se": True}
     tables = [
         dk.roi_table(scan, **given).iloc[:, 4:13] for scan in (real_fit, tmp_path / "cut.zarr")
     ]

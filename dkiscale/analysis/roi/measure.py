@@ -15,7 +15,7 @@ from dkiscale.analysis.resample.direction import check_direction
 from dkiscale.analysis.resample.transforms import read_transforms, spelt, transforms_of
 from dkiscale.analysis.roi.atlases import Atlas
 from dkiscale.analysis.roi.images import Computed, Images, InStore
-from dkiscale.analysis.roi.noise import noise_in
+from dkiscale.analysis.roi.noise import Noise, noise_in
 from dkiscale.analysis.roi.regions import Footprint, Region, Target
 from dkiscale.analysis.roi.statistics import COLUMNS, scalar_maps, shown_name, statistics_of
 from dkiscale.base.errors import InputError
@@ -108,6 +108,11 @@ class Measuring(Task):
             regions = [region.eroded(layers, target.grid.shape) for region in regions]
         return regions
 
+    def _noise(self, scan: xr.Dataset, maps: list[str]) -> Noise | None:
+        if self.options.wide:
+            return noise_in(scan, maps, True) if self.options.value == "se" else None
+        return noise_in(scan, maps, self.options.se)
+
     def _measure(self, subject: Subject) -> pd.DataFrame:
         name, where = subject.member.name, self.options.where
         scan = subject.member.open()
@@ -116,7 +121,7 @@ class Measuring(Task):
         tested = parse_condition(where).maps if where else []
         others = [image for image in tested if image != "fit_flags" or image not in scan]
         scalar_maps(scan, [*maps, *others], name)  # This refuses a map that is not there.
-        noise = noise_in(scan, maps, self.options.maps is not None)
+        noise = self._noise(scan, maps)
         images: Images
         if subject.store:
             store = find_store(subject.store)

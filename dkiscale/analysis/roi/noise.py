@@ -8,9 +8,8 @@ import xarray as xr
 
 from dkiscale.analysis.roi.images import Images
 from dkiscale.analysis.roi.regions import Footprint, Region
-from dkiscale.analysis.roi.sampling import TRAIT_VARIABLES, draw, extended, traits_of
 from dkiscale.base.blas import one_thread
-from dkiscale.base.errors import InputError
+from dkiscale.base.errors import InputError, warn
 from dkiscale.base.flags import FitFlag
 from dkiscale.base.progress import advance
 from dkiscale.base.types import Array
@@ -20,10 +19,17 @@ from dkiscale.dataset.variables import scheme_of
 from dkiscale.maps.registry import MAPS, Map
 from dkiscale.ops.uncertainty import ErrorInputs, error_inputs
 from dkiscale.options.maps import INTEGRATOR
-from dkiscale.uncertainty.gradients import CLOSED_FORMS
 from dkiscale.uncertainty.neighbours import correlations, sign_count
 from dkiscale.uncertainty.propagate import Propagation
 from dkiscale.uncertainty.regions import deviations_of_sums
+
+_VOXELS_AT_ONCE = 2**14
+
+
+def _explain(error: InputError) -> None:
+    """It names no scan, so that a cohort's scans share one warning."""
+    code, _, cause, remedy, _ = error.findings[0]
+    warn(code, "", f"The column `se` is left empty: {cause}", remedy)
 
 
 def _filled(errors: Array, known: Array) -> Array:
@@ -66,7 +72,8 @@ class Noise:
         held = xr.Dataset(both, self.scan["bval"].coords, self.scan.attrs)
         try:
             judge_residuals(held, self.inputs.method).compute(scheduler="synchronous")
-        except InputError:
+        except InputError as error:
+            _explain(error)
             return None
         known = mask & (signs > 0) & (images.flags & FitFlag.BACKGROUND.value == 0)
         # Transposed, they are read in the order that they are stored.
@@ -97,46 +104,33 @@ class Noise:
             return {}
         values = {entry.variable: values[entry.variable] for entry in self.entries}
         known = np.array(list(map(np.isfinite, values.values())))
-        # Only errors under a prior can be told from a sample. Without traits, all are picked.
-        sampled = errors_of(self.inputs.method).prior and {*TRAIT_VARIABLES} <= {*self.variables}
-        lacking = [name for name in TRAIT_VARIABLES if sampled and name not in values]
-        held, shape = images.at(footprint.image, lacking) | values, footprint.image.shape
-        found = np.full((len(regions), len(values)), np.nan)
+        held = images.at(footprint.image, self.inputs.images) | values
+        shape, found = footprint.image.shape, np.full((len(regions), len(values)), np.nan)
+        batches = (
+            {
+                name: image[..., first : first + _VOXELS_AT_ONCE].copy()
+                for name, image in held.items()
+            }
+            for first in range(0, known.shape[1], _VOXELS_AT_ONCE)
+        )
         with one_thread(), np.errstate(all="ignore"):
-            b_max = float(scheme_of(self.scan).bvals.max())
-            traits = traits_of(held, b_max) if sampled else np.empty((0, known.shape[1]))
-            gaps = (~known).sum(axis=0, dtype=np.uint8)
-            samples = [
-                draw(footprint.take(traits, r.voxels), r.weights, footprint.take(gaps, r.voxels))
-                for r in regions
-            ]
-            picks = [r.voxels[sample.picks] for r, sample in zip(regions, samples, strict=True)]
-            picked = Footprint.of(picks, shape)
-            numbers = np.flatnonzero(picked.image.T)
-            errors = self._errors(
-                images.at(picked.image, [name for name in self.inputs.images if name not in held])
-                | {name: footprint.take(image, numbers) for name, image in held.items()}
-            )
-            for row, region, sample, own in zip(found, regions, samples, picks, strict=True):
-                if len(own):
-                    own_traits, counted = (
-                        footprint.take(a, region.voxels) for a in (traits, known)
-                    )
-                    every = extended(picked.take(errors, own), sample, own_traits)
-                    row[:] = _of_mean(region, _filled(every, counted), counted, sharing, shape)
+            errors = np.concatenate(list(map(self._errors, batches)), axis=-1)
+            for row, region in zip(found, regions, strict=True):
+                if len(region.voxels):
+                    own, counted = (footprint.take(a, region.voxels) for a in (errors, known))
+                    row[:] = _of_mean(region, _filled(own, counted), counted, sharing, shape)
         return dict(zip(values, found.T, strict=True))
 
 
-def noise_in(scan: xr.Dataset, maps: list[str], named: bool) -> Noise | None:
-    """For those of the maps whose standard errors this fit gives.
-
-    Errors that take 22 evaluations of a map are made only if they were asked for: if the maps
-    are `named`, or the scan has them.
+def noise_in(scan: xr.Dataset, maps: list[str], asked: bool) -> Noise | None:
+    """Errors can cost more than the fit. Unless they are `asked` for, only those maps get one
+    whose voxels have theirs in the scan.
     """
     entries = [entry for entry in MAPS.values() if entry.variable in maps and entry.has_error]
-    slow = [entry for entry in entries if entry.formula and entry.name not in CLOSED_FORMS]
-    entries = [e for e in entries if named or e not in slow or e.error().variable in scan]
+    entries = [entry for entry in entries if asked or entry.error().variable in scan]
     try:
         return Noise(scan, entries, error_inputs(scan)) if entries else None
-    except InputError:
+    except InputError as error:
+        if asked:
+            _explain(error)
         return None

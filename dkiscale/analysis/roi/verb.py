@@ -145,6 +145,9 @@ def region_table(
     if "value" in options.given and not options.wide:
         cause = "--value chooses the statistic of a wide table."
         raise InputError("unused-option", "", cause, "Leave it out, or add --wide.")
+    if options.se and options.wide and options.value != "se":
+        cause = "A wide table holds one statistic, so it has no place for --se."
+        raise InputError("unused-option", "", cause, "Make a second table, with --value se.")
     names, members = _names(lut), members_of(source, options.shard)
     # Workers have another working folder.
     patterns = [
@@ -195,6 +198,7 @@ def roi_table(
     resample: bool = False,
     erode: int = 0,
     where: str | None = None,
+    se: bool = False,
     wide: bool = False,
     value: str | None = None,
     storage_options: StorageOptions = None,
@@ -217,6 +221,8 @@ def roi_table(
         resample: Accept an atlas on another grid in the scan's space.
         erode: How many layers of voxels to peel off each region.
         where: A test that voxels must pass to count, such as "fa>0.2 and md<0.0015".
+        se: Work out the standard error of each mean, which can take longer than the fit. A map
+            whose own standard errors the scan holds gets it anyway.
         wide: Give each scan one row, with a column such as `mk_thalamus` for each map and region.
         value: The statistic in a wide table. By default "mean".
 
@@ -224,11 +230,11 @@ def roi_table(
         A row for each `scan`, `label` and `map`. Besides the label's `name` it has `count` (voxels
         with a value), `missing` (the others, whether unfitted or outside the mask), `flagged`
         (voxels of the mask with any flag), `mean`, `sd`, `median`, `q1`, `q3` and `se` (the
-        noise in the mean; NaN for a fit that gives no standard errors). Then come the scan's
+        noise in the mean; NaN unless it was asked for). Then come the scan's
         `participant_id`, `session`, `protocol`, `verdict` and covariates.
     """
     given: dict[str, Any] = {"transform": transform_files(transforms), "resample": resample}
-    given |= {"erode": erode, "where": where, "wide": wide, "value": value}
+    given |= {"erode": erode, "where": where, "se": se, "wide": wide, "value": value}
     options = Options([*REGIONS, SCALAR_MAPS, SHARD, *RUNNING], given)
     # A Dataset's own variables may have any name.
     options = options.replace(maps=maps if maps is None or isinstance(maps, str) else list(maps))
