@@ -41,8 +41,8 @@ def thumbnail(scan: StoredScan) -> str:
     return base64.b64encode(file.getvalue()).decode()
 
 
-def assessed(scan: StoredScan) -> dict[str, Any]:
-    """The fields of its record."""
-    measures = quality_measures(scan)
+def assessed(scan: StoredScan, inherited: dict[str, float] | None = None) -> dict[str, Any]:
+    """The fields of its record. A resampled scan has `inherited` the measures of its fit."""
+    measures = quality_measures(scan) if inherited is None else inherited
     verdict = judge_store(scan, measures).encoded()
     return {"summary": measures, "verdict": verdict, "thumbnail": thumbnail(scan)}

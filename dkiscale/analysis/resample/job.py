@@ -98,9 +98,7 @@ class ResampleTask(StoredTask):
         member, transforms = job.scan
         checksums = {role: checksum_of(path, bench) for role, (path, _) in job.inputs.items()}
         stored = saving.write(_moved(member, transforms, self.settings), {}, STORE_NAME)
-        fitted = member.state.record
-        record = self.describe(job, stored, checksums)
-        return stored, replace(record, protocol=fitted.protocol, summary=fitted.summary)
+        return stored, self.describe(job, stored, checksums, member.state.record)
 
     def reviewed(self, job: Job, bench: Bench, record: Record) -> tuple[Record, bool]:
         """The first release misread some fields, composites and units, and some names."""

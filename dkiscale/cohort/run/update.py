@@ -78,8 +78,17 @@ class StoredTask(Task):
         """Files than which the outputs must be no more readable."""
         return []
 
-    def describe(self, job: Job, stored: StoredScan, checksums: Mapping[str, str]) -> Record:
-        """`checksums` are the inputs', by role."""
+    def describe(
+        self,
+        job: Job,
+        stored: StoredScan,
+        checksums: Mapping[str, str],
+        origin: Record | None = None,
+    ) -> Record:
+        """`checksums` are the inputs', by role. A scan keeps the protocol and the quality of any
+        `origin` that it was made from.
+        """
+        protocol = describe_protocol(stored.scheme) if stored.scheme else ""
         inputs = {
             r: Input(p, s._replace(checksum=checksums[r])) for r, (p, s) in job.inputs.items()
         }
@@ -93,9 +102,9 @@ class StoredTask(Task):
             stored.grid.affine.tolist(),
             stored.images,
             self.RESULT_VERSION,
-            protocol=describe_protocol(stored.scheme) if stored.scheme else "",
+            protocol=origin.protocol if origin else protocol,
             findings=findings_of(stored.attrs),
-            **assessed(stored),
+            **assessed(stored, origin.summary if origin else None),
         )
 
     def marker(self, job: Job) -> Location:
