@@ -93,14 +93,20 @@ class CohortMethods(Methods):
             Counter(s.exclusion.reason for s in self._states if s.exclusion and s.status == status)
             for status in (EXCLUDED, DONE)
         )
-        sentences = ["No scan was excluded."]
+        unchecked = any(state.unchecked for state in self._states)
+        sentences = [] if unchecked else ["No scan was excluded."]
         if whole:
             reasons = _commonest(whole, "{} ({})", "other reasons")
             sentences = [f"Besides these, {_were(whole.total())} excluded: {reasons}."]
+        if unchecked:
+            sentences.append("[Add what was excluded before resampling: that record is elsewhere.]")
         if statuses[FAILED]:
             sentences.append(f"Processing failed for {count_of(statuses[FAILED], 'other scan')}.")
         if statuses[PENDING]:
-            sentences.append(f"Work is unfinished for {count_of(statuses[PENDING], 'other scan')}.")
+            others = count_of(statuses[PENDING], "other scan")
+            sentences.append(
+                f"This leaves out {others}." if unchecked else f"Work is unfinished for {others}."
+            )
         if partly:
             rows = (s.exclusion for s in self._states if s.exclusion and s.status == DONE)
             volumes = sum(len(row.volumes) for row in rows)

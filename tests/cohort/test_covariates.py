@@ -54,7 +54,8 @@ def test_the_sessions_value_wins_and_edits_need_no_command(visits, out, tmp_path
     shutil.rmtree(visits)
     assert ages(out, moved) == [[31, 34, 51]] * 2
     shutil.rmtree(out)
-    assert ages(moved) == [[31, 34, 51]]
+    with pytest.warns(dk.InputWarning, match="cannot be reached"):
+        assert ages(moved) == [[31, 34, 51]]
 
 
 def test_a_tables_columns_win_and_follow_it(visits, out, tmp_path):

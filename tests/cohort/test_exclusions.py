@@ -151,8 +151,32 @@ def test_a_templates_cohort_waits_for_the_scans_that_changed(bids, tmp_path):
     exclude(moved)
     assert resampled_again() == []
     shutil.rmtree(out)
-    with pytest.warns(dk.InputWarning, match="left out: sub-02"):
+    with (
+        pytest.warns(dk.InputWarning, match="cannot be reached.*2 scans"),
+        pytest.warns(dk.InputWarning, match="left out: sub-02"),
+    ):
         assert pooled(moved) == ["sub-01", "sub-03"]
+    files.run("report", moved, "--workers=1")
+    assert "No scan was excluded" not in (moved / "methods.txt").read_text()
     exclude(moved, "sub-03\t4\tspike")
     with pytest.raises(dk.InputError, match=r"line 2.*no volumes"):
         dk.open_cohort(moved)
+
+
+def test_a_templates_cohort_follows_each_of_its_sources(bids, tmp_path):
+    one, other, moved = (tmp_path / name for name in ("one", "other", "moved"))
+    options = ["--template", next(bids.glob("sub-01/dwi/*mask*")), "--out", moved, "--workers=1"]
+    for out, labels in ((one, ["01", "02"]), (other, ["03"])):
+        run(bids, out, "--participant-label", *labels)
+        files.run("resample", out, *options)
+    assert len(pooled(moved)) == 3
+    shutil.rmtree(one)
+    with pytest.warns(dk.InputWarning, match="cannot be reached.*2 scans"):
+        assert len(pooled(moved)) == 3
+    run(bids, one, "--participant-label", "01")
+    with pytest.raises(dk.InputError, match=r"changed.*sub-02"):
+        dk.open_cohort(moved)
+    files.run("resample", one, *options)
+    shutil.rmtree(one)
+    with pytest.warns(dk.InputWarning, match="cannot be reached|left out: sub-02"):
+        assert pooled(moved) == ["sub-01", "sub-03"]

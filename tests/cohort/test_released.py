@@ -4,6 +4,7 @@ version-1 holds `study`, three scans of which the last lost a slice of a baselin
 `run --maps md,mk` and `group`; and `moved`, from `resample` with the identity.
 """
 
+import contextlib
 import json
 import shutil
 import tarfile
@@ -26,7 +27,9 @@ def home(tmp_path, warm):
 
 @pytest.mark.parametrize("folder", ["fitted", "moved"])
 def test_it_opens_whole_without_its_source(home, folder):
-    cohort = dk.open_cohort(home / folder)
+    unchecked = pytest.warns(dk.InputWarning, match="made from cannot be reached")
+    with unchecked if folder == "moved" else contextlib.nullcontext():
+        cohort = dk.open_cohort(home / folder)
     assert list(cohort.age) == [31, 42, 53]
     for stem in cohort.scan.values:
         image = next((home / folder).glob(f"{stem}/dwi/*param-mk_dwimap.nii.gz"))

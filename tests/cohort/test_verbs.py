@@ -90,6 +90,29 @@ def test_exports_follow_exclusions_and_refits(bids, out, tmp_path):
     assert "1 scan written, 1 up to date" in verb(*command, "--out", there).stdout
 
 
+def test_a_folder_of_exports_holds_only_scans_that_count(bids, out, tmp_path):
+    run(bids, out)
+    there = tmp_path / "there"
+    command = ["export", out, "--to=mrtrix", "--out", there]
+    verb(*command)
+    verb("maps", out, "--maps=fa", "--out", there)
+    exclude(out, "sub-01\t7\tspike", "sub-02\tall\tmoved", "sub-03\tall\tmoved")
+    run(bids, out)
+    map_path(there, "sub-03", "fa").write_text("mine")
+    said = " ".join(verb(*command).stderr.split())
+    assert "exports of sub-02 and sub-03 were removed" in said.replace(", sub", " and sub")
+    assert "has files of sub-01 and sub-03 from a fit" in said.replace(", sub", " and sub")
+    assert not list(there.glob("sub-02/dwi/*")) and not list(there.glob("sub-03/dwi/*mrtrix*"))
+    assert map_path(there, "sub-03", "fa").read_text() == "mine"
+    assert map_path(out, "sub-02", "mk").exists()
+
+    exclude(out, "sub-01\t7\tspike", "sub-03\tall\tmoved")
+    assert "1 scan written, 1 up to date" in verb(*command).stdout
+    run(bids, tmp_path / "other", "--participant-label", "01")
+    refused = verb("export", tmp_path / "other", *command[2:], expect=2)
+    assert "holds an export of sub-02" in refused.stderr
+
+
 def test_peaks_and_pages_need_no_source(bids, out, tmp_path):
     run(bids, out, "--participant-label", "01", "02")
     shutil.rmtree(bids)

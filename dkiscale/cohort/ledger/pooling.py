@@ -38,12 +38,24 @@ def _refuse_stale(out: Location, states: Sequence[State]) -> None:
         )
 
 
+def _warn_of_unchecked(out: Location, done: Sequence[State]) -> None:
+    if count := sum(state.unchecked for state in done):
+        warn(
+            "source-out-of-reach",
+            out,
+            f"the cohort that it was made from cannot be reached, so any exclusion or new fit "
+            f"since the last `dkiscale resample` is not seen, for {count_of(count)}.",
+            "If that cohort has moved, repeat that command from its new place.",
+        )
+
+
 def pooled(out: Location, states: Sequence[State]) -> list[State]:
     """The scans that are done, with a warning of those excluded and any that should be done."""
     if refusal := undecided_scans(out, states):
         raise refusal
     _refuse_stale(out, states)
     done = [state for state in states if state.status == DONE]
+    _warn_of_unchecked(out, done)
     if excluded := [state.entry.name for state in states if state.status == EXCLUDED]:
         cause = (
             f"{count_of(len(excluded))} excluded by {EXCLUSIONS}, left out: {some_of(excluded)}."
@@ -61,12 +73,12 @@ def pooled(out: Location, states: Sequence[State]) -> list[State]:
     return done
 
 
-def finished_scans(
-    out: Location, scans: str | Iterable[str] | None = None, stores: bool = True
-) -> tuple[list[State], list[State]]:
-    """The named scans, or all that count; and those that are excluded."""
-    states = Survey(out).everything()
-    excluded = [state for state in states if state.status == EXCLUDED]
+def finished_among(
+    out: Location,
+    states: Sequence[State],
+    scans: str | Iterable[str] | None = None,
+) -> list[State]:
+    """Of all of a cohort's `states`, the named scans, or all that count."""
     if scans is None:
         if not (done := pooled(out, states)):
             cause = f"no scan is done, of {count_of(len(states))}."
@@ -81,11 +93,22 @@ def finished_scans(
             raise InputError("bad-argument", out, "`scans` names no scan.", remedy)
         if unknown := [name for name in chosen if name not in known]:
             cause = f"has no finished scan {some_of(unknown)}."
-            if barred := [s.entry.name for s in excluded if s.entry.name in unknown]:
+            excluded = (s.entry.name for s in states if s.status == EXCLUDED)
+            if barred := [name for name in excluded if name in unknown]:
                 cause += f" {EXCLUSIONS} leaves out {some_of(barred)}."
             raise InputError("no-such-scan", out, cause, "See status.tsv.")
         done = [known[name] for name in chosen]
-    if bare := [state.entry.name for state in done if stores and state.store is None]:
+        _warn_of_unchecked(out, done)
+    if bare := [state.entry.name for state in done if state.store is None]:
         cause = f"there is no store for {some_of(bare)}."
         raise InputError("no-store", out, cause, "Run the cohort again with --outputs both.")
-    return done, excluded
+    return done
+
+
+def finished_scans(
+    out: Location, scans: str | Iterable[str] | None = None
+) -> tuple[list[State], list[State]]:
+    """The named scans, or all that count; and those that are excluded."""
+    states = Survey(out).everything()
+    excluded = [state for state in states if state.status == EXCLUDED]
+    return finished_among(out, states, scans), excluded

@@ -1,7 +1,7 @@
 """Where each scan of an output folder stands. It is worked out afresh from the records."""
 
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,6 +42,7 @@ class State:
     fate: str = ""  # if it has left the source
     exclusion: Exclusion | None = None  # what exclusions.tsv says of it
     stale: bool = False  # whether the scan that it was made from has changed since
+    unchecked: bool = False  # whether the cohort that it was made from is out of reach
     marker: Marker | None = None  # if it is running
 
     def row(self) -> dict[str, Any]:
@@ -220,11 +221,11 @@ class Survey:
         found = {state.entry.stem: state for state in known}
         others = self.states([entry for stem, entry in entries.items() if stem not in found])
         origins = origins_of(self.out, {entry.source for entry in entries.values()})
-        cohorts = [origin.place for origin in origins if origin.is_cohort]
-        for place in cohorts:
-            others = _following(others, found.values(), Survey(place).everything())
-        if not cohorts:
-            others = list(map(_as_last_made, others))
+        cohorts = {o.source: Survey(o.place).everything() for o in origins if o.is_cohort}
+        for theirs in cohorts.values():
+            others = _following(others, found.values(), theirs)
+        followed = {state.entry.name for theirs in cohorts.values() for state in theirs}
+        others = [s if s.entry.name in followed else _orphaned(s, cohorts) for s in others]
         states = sorted([*found.values(), *others], key=lambda state: state.entry.stem)
         self.exclusions.refuse_misnamed()
         named = [name for state in states for name in (state.entry.name, state.entry.stem)]
@@ -245,11 +246,16 @@ def _following(states: list[State], known: Iterable[State], origins: list[State]
     return [_after(state, by_name.get(state.entry.name)) for state in (*states, *absent)]
 
 
-def _as_last_made(state: State) -> State:
-    """With the cohort that it was made from out of reach, a scan that was left out stays out."""
-    if state.fate and state.record and MADE_FROM in state.record.inputs:
+def _orphaned(state: State, reached: Collection[str]) -> State:
+    """None of the cohorts that were `reached` has this scan. One that was left out stays out."""
+    if state.record is None or MADE_FROM not in state.record.inputs:
+        return state
+    if state.fate:
         return State(state.entry, PENDING, _LEFT_OUT)
-    return state
+    if state.entry.source in reached:
+        reason = "The cohort that it was made from no longer has it."
+        return State(state.entry, PENDING, reason, stale=True)
+    return replace(state, unchecked=True)
 
 
 def _is_made_from(record: Record, origin: Record) -> bool:
@@ -277,4 +283,5 @@ def _after(state: State, origin: State | None) -> State:
         return State(state.entry, PENDING, reason, stale=True)
     if state.fate:
         return State(state.entry, PENDING, _LEFT_OUT, stale=True)
+    state = replace(state, unchecked=origin.unchecked)
     return replace(state, fate=origin.fate, reason=origin.reason, exclusion=origin.exclusion)

@@ -10,16 +10,16 @@ from typing import Any
 
 import xarray as xr
 
-from dkiscale.base.errors import InputError, warn
+from dkiscale.base.errors import InputError
 from dkiscale.base.json_text import to_json
-from dkiscale.base.words import some_of
 from dkiscale.checks.accepting import Codes, accepting
 from dkiscale.checks.axes import require_sound_axes
 from dkiscale.cohort import names
 from dkiscale.cohort.covariates import covariate_files, describe_scans, with_whole_numbers
-from dkiscale.cohort.ledger.pooling import finished_scans
-from dkiscale.cohort.ledger.status import State, is_cohort
+from dkiscale.cohort.ledger.pooling import finished_among
+from dkiscale.cohort.ledger.status import State, Survey, is_cohort
 from dkiscale.cohort.run.job import Bench, Job, Task
+from dkiscale.cohort.verbs.leftovers import INDEX, clear_leftovers, refuse_other_scans
 from dkiscale.cohort.verbs.running import Tally, do_jobs, in_shard, job_for, require_tensors
 from dkiscale.dataset.variables import require
 from dkiscale.io.files.location import Location, each
@@ -35,7 +35,6 @@ from dkiscale.pipeline.recipe import mapped
 from dkiscale.pipeline.save import made_if_needed, save, save_file
 from dkiscale.pipeline.writers import tensors_for
 
-_INDEX = "index.tsv"
 # The images, and by variable the ending of each one's file.
 Images = tuple[xr.Dataset, dict[str, str]]
 
@@ -159,31 +158,31 @@ def _job(task: Export, state: State) -> Job | None:
 def _write_index(cohort: Location, out: Location, states: list[State]) -> None:
     table = describe_scans(cohort, states)
     table = table.rename(columns={"prefix": "prefix_given"}).assign(prefix=[*map(_prefix, states)])
-    with save_file(out / _INDEX, True) as saving:
+    with save_file(out / INDEX, True) as saving:
         saving.sources = covariate_files(cohort)
-        (saving.stage / _INDEX).write_bytes(
+        (saving.stage / INDEX).write_bytes(
             format_table(with_whole_numbers(table).to_dict("records"))
         )
 
 
 def export_scans(cohort: Location, task: Export, running: Options) -> Tally:
     """Write each counted scan's images under `task.out`, which may be the cohort itself."""
-    out, (states, excluded) = task.out, finished_scans(cohort)
+    out, every = task.out, Survey(cohort).everything()
+    states = finished_among(cohort, every)
     require_tensors(cohort, states)
     out.check_service()
     apart = out.resolve() != cohort.resolve()
     if apart and is_cohort(out):
         raise InputError("foreign-output", out, "holds another cohort.", "Choose another --out.")
+    if apart:
+        refuse_other_scans(out, every)
     mine = in_shard(states, running)
     jobs = [job for job in each(lambda state: _job(task, state), mine, out) if job]
     with made_if_needed(out):
         if apart:
             _write_index(cohort, out, states)
         tally = do_jobs(jobs, len(mine), running, cohort, out)
-    left = [
-        s.entry.name for s in excluded if apart and (out / names.folder_of(s.entry.stem)).names()
-    ]
-    if left:
-        cause = f"still has the files of {some_of(left)}, from before the exclusion."
-        warn("excluded-files", out, cause, f"Take the scans from {_INDEX}, or delete those.")
+    if apart:
+        uncounted = [state for state in every if state.record is None]
+        clear_leftovers(out, [*mine, *in_shard(uncounted, running)])
     return tally.checked(out)
