@@ -8,6 +8,8 @@ from dkiscale.options.parsers import choice, number, path, words
 WILD, PERMUTATION = "wild", "permutation"
 # The share of the scans that a voxel or region needs, to be tested.
 LEAST_COVERAGE = 0.8
+# The degrees of freedom that a study needs, and that those scans must leave it.
+LEAST_DF = 4
 # The family-wise p up to which a voxel is put in a cluster, and a region is marked.
 ALPHA = 0.05
 

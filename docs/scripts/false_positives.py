@@ -93,6 +93,29 @@ def false_alarms(
     return found
 
 
+def lopsided_alarm(count: int, number: int, paired: bool) -> bool:
+    """By region, where one side alone has skewed noise: the second visits of `count` participants,
+    or `count` patients beside three times as many controls.
+    """
+    random = np.random.default_rng(number)
+    if paired:
+        who, side = np.divmod(np.arange(2 * count), 2)
+        values = _gaussian(random, count, False)[:, who]
+    else:
+        who, side = np.arange(4 * count), np.repeat([0, 1], [3 * count, count])
+        values = _gaussian(random, len(who), False) * (1 - side)
+    values += side * _noise(random, len(who), False, True)
+    design = Design.of(np.eye(2)[side], np.array([-1, 1]), who)
+    result = infer(values, design, Options(STATS, {"draws": _DRAWS, "seed": number}))
+    return result["p_fwe"].min() <= ALPHA
+
+
+def print_lopsided() -> None:
+    for count, paired in ((8, True), (15, True), (40, True), (10, False)):
+        rate = 100 * np.mean([lopsided_alarm(count, n, paired) for n in range(COUNT)])
+        print(f"{count} skewed {'changes' if paired else 'patients'}: {rate:.1f}")
+
+
 def main() -> None:
     columns = (f"`{m}`, {kind}" for m in METHODS for kind in ("regions", "maps"))
     print(f"| Study | {' | '.join(columns)} |\n|---|---|---|---|---|")
@@ -106,6 +129,7 @@ def main() -> None:
         ]
         rates = 100 * np.mean(found, axis=2).transpose(2, 0, 1).reshape(4, 2)
         print(f"| {name} | {' | '.join(f'{a:.1f}, {b:.1f}' for a, b in rates)} |", flush=True)
+    print_lopsided()
 
 
 if __name__ == "__main__":

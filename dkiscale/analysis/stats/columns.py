@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array, csgraph
 
 from dkiscale.analysis.stats.contrast import near_misses
-from dkiscale.analysis.stats.formula import Model
+from dkiscale.analysis.stats.formula import Model, without_quoted
 from dkiscale.base.errors import Findings, InputError
 from dkiscale.base.words import some_of
 from dkiscale.cohort.covariates import typed
-from dkiscale.cohort.names import entities_of
+from dkiscale.cohort.names import entities_of, identifier
 from dkiscale.cohort.participants import PARTICIPANT, Cells, read_participants, scan_columns
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import readable_file
@@ -25,7 +26,7 @@ _CODED = re.compile(
 )
 # As programs write a missing level. A word such as "none" or "unknown" may well be a level.
 _NO_LEVEL = ("", "na", "n/a", "nan", "<na>")
-_NUMBER = re.compile(r"[+-]?[\d.,]*\d")
+_NUMBER = re.compile(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?")
 
 
 def _given_cells(file: Location, scans: pd.DataFrame) -> list[Cells]:
@@ -57,8 +58,10 @@ def with_covariates(scans: pd.DataFrame, file: Location) -> pd.DataFrame:
             f"has no values for any scan, such as {scans['scan'].iloc[0]}.",
             "Give it a column participant_id or scan, with the names that the scans have.",
         )
-    # Its participants may join scans that the cohort keeps apart, but never part any.
-    return scans.assign(**given.rename(columns={PARTICIPANT: f"{PARTICIPANT}_given"}))
+    # What the checks rely on is never replaced. The suffix is the one that a cohort gives.
+    own = [name for name in (PARTICIPANT, "protocol", "verdict") if name in scans]
+    given = given.rename(columns={name: f"{name}_given" for name in own})
+    return scans.drop(columns=given.columns, errors="ignore").join(given)
 
 
 def as_levels(column: "pd.Series[Any]") -> "pd.Series[Any]":
@@ -77,10 +80,17 @@ def with_identity(scans: pd.DataFrame) -> pd.DataFrame:
 
 
 def people_of(scans: pd.DataFrame) -> "pd.Series[str]":
-    """Whose each scan is. In a table of paths, a column such as `subject` may be what says so."""
+    """Whose each scan is. In a table of paths, a column such as `subject` may be what says so.
+
+    Scans that any such column joins are one participant's, so no column can part them.
+    """
     own = scans[PARTICIPANT]
-    given = (as_levels(scans[name]).fillna(own) for name in scans if _PERSON.fullmatch(name))
-    return min([own, *given], key=pd.Series.nunique)
+    columns = [own, *(as_levels(scans[name]) for name in scans if _PERSON.fullmatch(name))]
+    rows = pd.Series(range(len(scans)), scans.index)
+    firsts = [rows.groupby(column).transform("min").fillna(rows) for column in columns]
+    ends = np.tile(rows, len(firsts)), np.concatenate(firsts).astype(int)
+    links = coo_array((np.ones(len(ends[0])), ends), (len(rows), len(rows)))
+    return own.groupby(csgraph.connected_components(links, directed=False)[1]).transform("first")
 
 
 def _numbers(cells: "pd.Series[Any]", source: str, needed: bool) -> "pd.Series[float] | None":
@@ -105,14 +115,19 @@ def _numbers(cells: "pd.Series[Any]", source: str, needed: bool) -> "pd.Series[f
     )
 
 
+def _plain(level: str) -> str:
+    """The same for Patient and patient, and for 1, 01 and 1.0."""
+    return re.sub(r"^0+(?=\d+$)", "", identifier(level)).casefold()
+
+
 def _levels(cells: "pd.Series[Any]", source: str) -> "pd.Series[Any]":
     text = as_levels(cells)
     spellings: dict[str, str] = {}
     for scan, level in text.dropna().drop_duplicates().items():
-        if (other := spellings.setdefault(level.casefold(), level)) != level:
+        if (other := spellings.setdefault(_plain(level), level)) != level:
             cause = f"the column {cells.name} has both {other!r} and {level!r} (for {scan})."
             raise InputError("levels-alike", source, cause, "Spell them alike.")
-    return text.astype(pd.CategoricalDtype([spellings[key] for key in sorted(spellings)]))
+    return text.astype(pd.CategoricalDtype(sorted(spellings.values(), key=str.casefold)))
 
 
 def _column(name: str, model: Model, scans: pd.DataFrame, source: str) -> "pd.Series[Any]":
@@ -134,8 +149,18 @@ def _column(name: str, model: Model, scans: pd.DataFrame, source: str) -> "pd.Se
     return _levels(scans[name], source) if numbers is None else numbers
 
 
+def _check_quoting(model: Model, scans: pd.DataFrame) -> None:
+    """Unquoted, age-onset would be read as age without onset, and waist/hip as two terms."""
+    for name in filter(re.compile(r"\w[-+*/:^]+\w").search, scans):
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", without_quoted(model.text)):
+            cause = f"{name} is a column, but the model would read it as several."
+            remedy = f"Write `{name}`, and put the whole model in single quotes."
+            raise InputError("bad-model", "", cause, remedy)
+
+
 def model_columns(model: Model, scans: pd.DataFrame, source: str) -> pd.DataFrame:
     """`scans` is indexed by their names. A missing value is NaN."""
+    _check_quoting(model, scans)
     findings, table = Findings(), pd.DataFrame(index=scans.index)
     for name in model.columns:
         with findings.caught():

@@ -8,6 +8,7 @@ on which level is the reference, or on where a number's zero is.
 import difflib
 import itertools
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from dkiscale.base.words import some_of
 
 # A slope is a central difference over this share of the SD, which is exact up to a square.
 _STEP = 1e-3
+_UNQUOTED = "(?=(?:[^`]*`[^`]*`)*[^`]*$)"  # An even number of backquotes follows.
 
 
 class Change(NamedTuple):
@@ -33,6 +35,10 @@ class Change(NamedTuple):
         if self.levels:
             return f"{self.levels[1]} minus {self.levels[0]} ({self.factor})"
         return f"the change for each unit of {self.factor}"
+
+    def moves(self, factor: Factor) -> bool:
+        """A change in a column moves every function of it. One in a function moves only that."""
+        return factor == self.factor or Factor(factor.column) == self.factor
 
 
 def near_misses(name: str, known: Iterable[str]) -> str:
@@ -53,13 +59,36 @@ def _levels(test: str, name: str, asked: str, known: Sequence[str]) -> tuple[str
     found = [pair for pair in cuts if len({*pair} & {*known}) == 2]
     if len(found) == 1:
         return found[0]
-    remedy = f"Name two, as in --test {name}={known[1]}-{known[0]}."
+    pair, shown = f"{known[1]}-{known[0]}", test.replace(f"={asked}", "", bool(asked))
+    remedy = f"Name two, as in --test {shown.replace(name, f'{name}={pair}', 1)}."
     raise _bad(test, f"{name} has the levels {some_of(known, 12)}.", remedy)
 
 
+def _name_and_levels(part: str, model: Model) -> tuple[str, str]:
+    if part.strip() in model.columns:
+        return part.strip(), ""
+    name, *asked = re.split(f"={_UNQUOTED}", part, maxsplit=1)
+    return name.strip(), "".join(asked).strip()
+
+
+def _parts(test: str, model: Model, table: pd.DataFrame) -> list[str]:
+    """A colon joins the factors of an interaction, unless it is within a name or a level."""
+    name, asked = _name_and_levels(test, model)
+    if (name := name.strip("`")) in table and (
+        not asked or any(":" in str(level) and level in asked for level in table[name].unique())
+    ):
+        return [test]
+    return re.split(f":{_UNQUOTED}", test)
+
+
 def _change(test: str, part: str, model: Model, table: pd.DataFrame) -> Change:
-    name, _, asked = (piece.strip() for piece in part.partition("="))
-    factor = Factor.called(name) or Factor(name.strip("`"))
+    name, asked = _name_and_levels(part, model)
+    factor = Factor(name) if name in model.columns else Factor.called(name)
+    factor = factor or Factor(name.strip("`"))
+    if factor.function == "poly":
+        x = factor.column
+        remedy = f"Test {x} for the mean slope, or I({x}^2) in {x} + I({x}^2) for a curve."
+        raise _bad(test, f"{name} has several coefficients, and a test is of one.", remedy)
     if not (factor in model.factors if factor.is_one_number else factor.column in model.columns):
         remedy = f"{near_misses(name, model.columns)}Test one of its terms, or add this one."
         raise _bad(test, f"{name} is not in the model, {model.text!r}.", remedy)
@@ -78,7 +107,7 @@ def _change(test: str, part: str, model: Model, table: pd.DataFrame) -> Change:
 
 def read_test(test: str, model: Model, table: pd.DataFrame) -> list[Change]:
     """One change, or one for each factor of an interaction."""
-    changes = [_change(test, part, model, table) for part in test.split(":")]
+    changes = [_change(test, part, model, table) for part in _parts(test, model, table)]
     columns = {change.factor.column for change in changes}
     if len(columns) < len(changes) or not any(
         columns <= {factor.column for factor in term} for term in model.terms

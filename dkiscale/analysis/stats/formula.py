@@ -26,7 +26,10 @@ _CALLS = tuple(
         rf"(?P<function>poly)\( *{_NAME} *, *(?:degree *= *)?(?P<degree>[1-9]) *\)",
     )
 )
-_FUNCTIONS = "factor(x), log(x), sqrt(x), scale(x), I(x^2) and poly(x, 2)"
+_ODD_NAMES = (
+    "A model may use factor(x), log(x), sqrt(x), scale(x), I(x^2) and poly(x, 2). Put a name that "
+    "has odd characters, or is a word of Python's such as class, in `backquotes`."
+)
 _EXAMPLE = 'Name columns as in --model "group + age + site", or "group * session + age".'
 
 
@@ -62,6 +65,11 @@ class Factor(NamedTuple):
             )
 
 
+def without_quoted(text: str) -> str:
+    """Each name in backquotes is replaced by a plain one, so that what is left is operators."""
+    return re.sub("`[^`]*`", "_", text)
+
+
 def _bad(text: str, cause: str, remedy: str = _EXAMPLE) -> InputError:
     return InputError("bad-model", "", f"--model {text!r}: {cause}", remedy)
 
@@ -71,8 +79,7 @@ def _factor(text: str, parsed: Any) -> Factor:
         return Factor(parsed.expr)
     if factor := Factor.called(parsed.expr):
         return factor
-    remedy = f"A model may use {_FUNCTIONS}. Put a name with odd characters in `backquotes`."
-    raise _bad(text, f"{parsed.expr} is not a column, or a known function of one.", remedy)
+    raise _bad(text, f"{parsed.expr} is not a column, or a known function of one.", _ODD_NAMES)
 
 
 @dataclass(frozen=True)
@@ -85,16 +92,24 @@ class Model:
     @classmethod
     def parse(cls, text: str) -> Self:
         text = " ".join(text.split())
-        if "|" in text:
+        bare = without_quoted(text)
+        if re.search(r"^ ?\+|\+ ?\+", bare):  # formulaic would take the + for a sign.
+            remedy = "If it was in `backquotes`, the shell took it: put the model in single quotes."
+            raise _bad(text, "a term is missing beside a +.", remedy)
+        if re.search("`[01]`", text):
+            raise _bad(text, "a column named 0 or 1 would be lost.", "Rename it.")
+        if "|" in bare:
             remedy = "Leave it out: repeat visits and unequal variances are allowed for already."
             raise _bad(text, "there are no random effects here.", remedy)
-        if "~" in text.lstrip("~"):
+        if "~" in bare.lstrip("~"):
             remedy = "Give only what follows the ~, and name the maps with --maps."
             raise _bad(text, "it has a left-hand side.", remedy)
         try:
             # To Python, `as` is a keyword.
             parsed = formulaic.Formula(re.sub(r"\bas\.factor\(", "factor(", text))
-        except Exception as error:  # Besides its own errors, it lets those of Python's parser out.
+        except SyntaxError:  # It lets the errors of Python's parser out.
+            raise _bad(text, "a function in it cannot be read.", _ODD_NAMES) from None
+        except Exception as error:
             raise _bad(text, f"{str(error).partition(chr(10))[0].rstrip('.')}.") from None
         terms = ([f for f in term.factors if f.expr != "1"] for term in parsed)
         return cls(text, tuple(tuple(_factor(text, f) for f in term) for term in terms))

@@ -1,6 +1,7 @@
 """The test by region, on a table from `roi`."""
 
 import io
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from dkiscale.analysis.stats.study import Study
 from dkiscale.base.errors import InputError
 from dkiscale.base.extras import require_extra
 from dkiscale.base.words import some_of
-from dkiscale.cohort.covariates import typed
+from dkiscale.cohort.covariates import IDENTITY, typed
 from dkiscale.io.files.location import Location
 from dkiscale.io.files.paths import readable_file
 from dkiscale.io.tables import clean_cell, means_missing, table_text
@@ -76,14 +77,22 @@ def _measured(table: pd.DataFrame, column: str, source: str) -> "pd.Series[float
     return numbers
 
 
-def _scans_of(table: pd.DataFrame) -> pd.DataFrame:
-    """The columns that are the same in all of a scan's rows."""
-    by_scan = table[["scan", *(name for name in table if name not in COLUMNS)]].groupby("scan")
-    steady = by_scan.nunique().max() <= 1
+def _scans_of(table: pd.DataFrame, needed: Sequence[str], source: str) -> pd.DataFrame:
+    """The columns that are the same in all of a scan's rows, as any `needed` ones must be."""
+    cells = table[[name for name in table if name not in COLUMNS]]
+    by_scan = cells.mask(cells.isin([""])).groupby(table["scan"])
+    several = by_scan.nunique() > 1
+    steady = ~several.any()
+    for name in steady.index[~steady].intersection([*IDENTITY, *needed]):
+        cause = f"{name} differs between the rows of {some_of([*several.index[several[name]]])}."
+        raise InputError("listed-twice", source, cause, f"Give each scan one {name}.")
     return with_identity(by_scan.first().loc[:, steady].reset_index())
 
 
-def regions_in(table: pd.DataFrame, source: str, options: Options) -> Regions:
+def regions_in(
+    table: pd.DataFrame, source: str, options: Options, needed: Sequence[str]
+) -> Regions:
+    """`needed` are the model's columns."""
     table = table.rename(columns=str).reset_index(drop=True)
     if absent := [name for name in (*_KEYS, options.value) if name not in table]:
         cause = f"has no column {some_of(absent, 4)}. Its first row names {some_of([*table])[:80]}."
@@ -107,8 +116,9 @@ def regions_in(table: pd.DataFrame, source: str, options: Options) -> Regions:
         raise InputError("listed-twice", source, cause, "Give each scan, label and map one row.")
     long = table[_KEYS].assign(value=_measured(table, options.value, source))
     values = long.pivot(index=["map", "label"], columns="scan", values="value").loc[maps]
-    names = table.get("name", table["label"]).astype(str).groupby(table["label"]).first()
-    return Regions(values, names, _scans_of(table))
+    named = table.get("name", table["label"]).astype(object).groupby(table["label"]).first()
+    names = named.mask(named.isna() | (named == ""), named.index.to_series()).astype(str)
+    return Regions(values, names, _scans_of(table, needed, source))
 
 
 def compare_regions(regions: Regions, study: Study) -> pd.DataFrame:

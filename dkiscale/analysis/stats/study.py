@@ -1,6 +1,6 @@
 """A study's scans, model and test, checked before any image is read."""
 
-import math
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ from dkiscale.cohort.participants import PARTICIPANT
 from dkiscale.io.files.paths import reached
 from dkiscale.options.option import Options
 from dkiscale.options.stats import (
+    LEAST_DF,
     PERMUTATION,
     SHELLS_DIFFER,
     SITE_DECIDES,
@@ -33,7 +34,7 @@ from dkiscale.options.stats import (
 )
 from dkiscale.report.verdict import UNUSABLE
 
-_LEAST_PARTICIPANTS, _LEAST_IN_LEVEL, _LEAST_DF = 6, 3, 4
+_LEAST_PARTICIPANTS, _LEAST_IN_LEVEL = 6, 3
 _SAFE_IN_LEVEL = 6
 _ROUNDING = 1e-6
 # Protocols round b to 50, so that two which straddle a boundary differ by this much.
@@ -70,6 +71,15 @@ class Study:
         return "the interaction of " * several + " with ".join(map(str, self.changes))
 
     @property
+    def short_contrast(self) -> str:
+        """For a NIfTI header, which holds 79 characters."""
+        if len(self.changes) == 1:
+            return self.contrast
+        return " x ".join(
+            f"({c.levels[1]} - {c.levels[0]})" if c.levels else str(c.factor) for c in self.changes
+        )
+
+    @property
     def tested(self) -> list[str]:
         return [change.factor.column for change in self.changes]
 
@@ -98,14 +108,20 @@ def _too_few(study: Study, cause: str) -> InputError:
     return InputError("too-few-participants", study.source, cause, remedy)
 
 
-def _smallest_level(study: Study) -> tuple[float, str]:
-    """The fewest participants that a tested level has, and a clause that says so."""
-    found = [(math.inf, "")]
-    for change in study.changes:
-        for level in change.levels:
-            count = study.people[study.table[change.factor.column] == level].nunique()
-            people = count_of(count, "participant")
-            found.append((count, f"{change.factor} is {level} in only {people}"))
+def _smallest_level(study: Study) -> tuple[int, str]:
+    """The fewest participants in a tested level or combination of them, and a clause that says so.
+
+    A number with two values, such as 0 and 1, makes groups too.
+    """
+    sides, found = {}, []
+    for change, name in zip(study.changes, study.tested, strict=True):
+        if change.levels or study.table[name].nunique() == 2:
+            sides[name] = change.levels or tuple(study.table[name].unique())
+    for levels in itertools.product(*sides.values()):
+        count = study.people[(study.table[list(sides)] == list(levels)).all(axis=1)].nunique()
+        shown = as_levels(pd.Series(levels, list(sides), object)).items()
+        cell = " and ".join(f"{name} is {level}" for name, level in shown)
+        found.append((count, f"{cell} in only {count_of(count, 'participant')}"))
     return min(found)
 
 
@@ -144,12 +160,12 @@ def _check_estimable(study: Study) -> None:
 
 
 def _check_df(study: Study) -> None:
-    if (df := study.design.complete.df[0]) < _LEAST_DF - _ROUNDING:
+    if (df := study.design.complete.df[0]) < LEAST_DF - _ROUNDING:
         people, columns = study.people.nunique(), study.design.basis.shape[1]
         raise _too_few(
             study,
             f"with {people} participants and {columns} columns in the model, the test has "
-            f"{np.floor(10 * df) / 10:g} degrees of freedom, and needs {_LEAST_DF}.",
+            f"{np.floor(10 * df) / 10:g} degrees of freedom, and needs {LEAST_DF}.",
         )
 
 
@@ -191,17 +207,22 @@ def _indicators(levels: "pd.Series[Any]") -> Array:
     return pd.get_dummies(levels).to_numpy(float)
 
 
+def _compares_scanners(study: Study) -> bool:
+    return any(name == "protocol" or SITE.fullmatch(name) for name in study.tested)
+
+
 def _check_sites(study: Study, findings: Findings) -> None:
     """A site that the model leaves out confounds the test no less."""
-    if study.sites is None or study.sites.name in study.model.columns:
+    if _compares_scanners(study):
         return
     matrix, contrast = study.coded
-    sites = _indicators(study.sites)
-    if not _estimable(np.hstack([matrix, sites]), np.pad(contrast, (0, sites.shape[1]))):
-        tested, site = ":".join(study.tested), study.sites.name
-        cause = f"{tested} is confounded with {site}: it never varies within one."
-        remedy = "Any difference may come from the scanners."
-        _waivable(study, findings, SITE_DECIDES, cause, remedy)
+    for name in filter(SITE.fullmatch, study.scans.columns.difference(study.model.columns)):
+        sites = _indicators(as_levels(study.scans[name]).fillna("n/a"))
+        if not _estimable(np.hstack([matrix, sites]), np.pad(contrast, (0, sites.shape[1]))):
+            tested = ":".join(study.tested)
+            cause = f"{tested} is confounded with {name}: it never varies within one."
+            remedy = "Any difference may come from the scanners."
+            _waivable(study, findings, SITE_DECIDES, cause, remedy)
 
 
 def _shells(protocols: "pd.Series[Any]") -> "pd.Series[str]":
@@ -223,9 +244,8 @@ def _check_shells(study: Study, findings: Findings) -> None:
     shells = _shells(as_levels(study.scans["protocol"]))
     known, basis = shells.notna().to_numpy(), study.design.basis
     # The tested term must not be what accounts for them, unless scanners are what is compared.
-    on_purpose = any(name == "protocol" or SITE.fullmatch(name) for name in study.tested)
     if shells.nunique() < 2 or _spans(
-        (basis if on_purpose else basis[:, :-1])[known], _indicators(shells[known])
+        (basis if _compares_scanners(study) else basis[:, :-1])[known], _indicators(shells[known])
     ):
         return
     kinds = [f"{kind} in {some_of([*part.index])}" for kind, part in shells.groupby(shells)]
@@ -235,6 +255,17 @@ def _check_shells(study: Study, findings: Findings) -> None:
     )
     remedy = "Add site or protocol to the model, or fit the same shells of every scan."
     _waivable(study, findings, SHELLS_DIFFER, cause, remedy)
+
+
+def _warn_of_two_groups(study: Study) -> None:
+    """Where most keep their level from visit to visit, a change may be a slip of the pen."""
+    returning = study.people[study.people.duplicated(keep=False)]
+    for name in (change.factor.column for change in study.changes if change.levels):
+        changed = study.table[name].groupby(returning).nunique() > 1
+        if 0 < changed.sum() <= len(changed) / 2:
+            cause = f"{name} differs between the scans of {some_of([*changed.index[changed]], 8)}."
+            remedy = f"Each scan counts with its own {name}. If that is a mistake, correct it."
+            warn("level-changes", study.source, cause, remedy)
 
 
 def _incomplete(table: pd.DataFrame, source: str) -> dict[str, str]:
@@ -289,4 +320,5 @@ def plan_study(
     ):
         look(study, findings)
     findings.refuse()
+    _warn_of_two_groups(study)
     return study

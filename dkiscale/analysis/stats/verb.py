@@ -80,12 +80,13 @@ def _by_region(source: pd.DataFrame | Location, request: Request) -> Answer:
     request.refuse_unused(["fwhm", "mask"], "region")
     file = source if isinstance(source, Location) else None
     name, options = str(file or "The table"), request.options
-    regions = regions_in(source if file is None else read_region_table(file), name, options)
+    rows = source if file is None else read_region_table(file)
+    regions = regions_in(rows, name, options, request.model.columns)
     study = plan_study(regions.scans, name, request.model, request.test, options, {})
     with request.outputs(RESULTS, [], file) as outputs:
         table = compare_regions(regions, study)
         by_map = table.groupby("map", sort=False)
-        sections = [region_section(key, rows, study, regions) for key, rows in by_map]
+        sections = [region_section(key, own, study, regions) for key, own in by_map]
         methods = methods_of(study, [section.name for section in sections], "region")
         if outputs:
             page = stats_page(study, sections, methods, "region")
@@ -141,7 +142,7 @@ def _by_voxel(source: xr.Dataset | Location, request: Request, keep: bool) -> An
         table = pd.concat(tables, ignore_index=True).assign(contrast=study.contrast)
         table, images = table[list(CLUSTER_COLUMNS)], {}
         for key, result in results.items():
-            dataset = result_dataset(result, grid, study.contrast)
+            dataset = result_dataset(result, grid, study.short_contrast)
             if outputs:
                 outputs.write_map(key, dataset)
             if keep:

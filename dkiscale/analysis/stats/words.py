@@ -10,7 +10,7 @@ from dkiscale.analysis.stats.study import Study
 from dkiscale.base.types import Array
 from dkiscale.base.version import VERSION
 from dkiscale.base.words import count_of
-from dkiscale.options.stats import ALPHA, LEAST_COVERAGE, WILD
+from dkiscale.options.stats import ALPHA, LEAST_COVERAGE, LEAST_DF, WILD
 
 _CR2 = "Bell and McCaffrey 2002, Survey Methodology 28:169"
 _SANDWICH = "Guillaume et al. 2014, NeuroImage 94:287"
@@ -30,7 +30,8 @@ class Paragraph(NamedTuple):
 
 def _sample(study: Study) -> list[str]:
     scans, people = len(study.table), study.people.nunique()
-    sites = f" at {count_of(study.sites.nunique(), 'site')}" if study.sites is not None else ""
+    known = set() if study.sites is None else {*study.sites} - {"n/a"}
+    sites = f" at {count_of(len(known), 'site')}" * bool(known)
     sentences = [
         f"The analysis took {count_of(scans)} of {count_of(people, 'participant')}{sites}."
     ]
@@ -40,23 +41,39 @@ def _sample(study: Study) -> list[str]:
     return sentences
 
 
+def _varies(study: Study) -> bool:
+    """Whether the model lets the effect differ between scans, by an interaction or a curve."""
+    for term in study.model.terms:
+        moved = [[f for f in term if change.moves(f)] for change in study.changes]
+        curved = any(
+            factor != change.factor and factor.function not in ("factor", "scale")
+            for change, factors in zip(study.changes, moved, strict=True)
+            for factor in factors
+        )
+        if all(moved) and (curved or len(term) > len(moved)):
+            return True
+    return False
+
+
 def _model(study: Study, maps: Sequence[str], unit: str) -> list[str]:
     options, names = study.options, f"the map{'s' * (len(maps) > 1)} {', '.join(maps)}"
     measure = names if unit == "voxel" else f"the {options.value} of {names}"
-    terms = [{factor.column for factor in term} for term in study.model.terms]
-    tested = {*study.tested}
-    several = sum(tested <= term for term in terms) > 1
     smoothing = (
         f"Each map was smoothed within its scan's mask by a Gaussian of {options.fwhm or 0:g} mm "
         "full width at half maximum."
     )
     coverage = f"at least {LEAST_COVERAGE:.0%}" if options.method == WILD else "all"
+    gaps = (
+        f"A {unit} that some scans lacked was fitted to the others, if that left over half of the "
+        f"degrees of freedom, and at least {LEAST_DF}."
+    )
     within = " within a mask" * bool(options.mask)
     return [
         *[smoothing] * bool(options.fwhm),
         f"In each {unit}{within} that {coverage} of the scans had, the linear model "
         f"“{study.model.text}” was fitted to {measure} by least squares, with dkiscale {VERSION}.",
-        f"The effect tested was {study.contrast}{', averaged over the scans' * several}.",
+        *[gaps] * (options.method == WILD),
+        f"The effect tested was {study.contrast}{', averaged over the scans' * _varies(study)}.",
     ]
 
 
@@ -104,7 +121,8 @@ def finding_of(name: str, unit: str, effects: Array, p_fwe: Array) -> str:
     tested, found = int(np.isfinite(effects).sum()), effects[p_fwe <= ALPHA]
     above = np.count_nonzero(found > 0)
     signs = f" ({above:,} with a positive effect, {len(found) - above:,} negative)"
+    untested = f" Another {len(effects) - tested:,} had too few scans, or no spread, to be tested."
     return (
         f"{name}: {len(found):,} of {count_of(tested, unit)} reached a family-wise p of {ALPHA}"
-        f"{signs * bool(len(found))}."
+        f"{signs * bool(len(found))}.{untested * (unit == 'region' and tested < len(effects))}"
     )

@@ -31,7 +31,7 @@ def read_mask(path: Location, grid: Grid, scan: str, findings: Findings) -> Arra
             path,
             f"the mask is empty: no voxel is {MASK_THRESHOLD} or more."
             + both_grids(image, grid, scan),
-            "Give another, or --mask auto, or leave out --mask.",
+            "Give another, or leave out --mask. A fit also takes --mask auto.",
         )
     if fractional:
         warn_of_fractions(str(path), findings)

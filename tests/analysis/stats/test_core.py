@@ -58,6 +58,14 @@ def test_voxels_that_cannot_be_tested_are_not():
     assert len(tile.residuals) == 2
 
 
+def test_gaps_must_leave_four_degrees_of_freedom():
+    """Without one of four patients, over half of them are left, but under four."""
+    group, values = np.arange(30) < 4, np.random.default_rng(0).normal(size=(2, 30))
+    values[1, 0] = np.nan
+    design = design_of(np.column_stack([group, np.ones(30)]), np.arange(30))
+    assert observe(values, design, "wild")[0].tested.tolist() == [True, False]
+
+
 def root(matrix):
     values, vectors = np.linalg.eigh(matrix)
     return vectors / np.sqrt(values) @ vectors.T
@@ -181,6 +189,11 @@ def test_the_allowance_for_skew_keeps_signs_and_order(df):
     for skewness in (0.02, 0.3, 2):
         lowered = allow_for_skew(t, df, skewness)
         assert (np.diff(lowered) > 0).all() and (abs(lowered) <= abs(t) + 1e-9).all()
+
+
+def test_skewed_changes_between_visits_keep_the_error_rate():
+    """The scans' residuals are symmetric here. An allowance from them alone leaves 17%."""
+    assert np.mean([false_positives.lopsided_alarm(15, n, True) for n in range(200)]) < 0.1
 
 
 def test_ten_skewed_scans_with_twice_the_spread_keep_the_error_rate():

@@ -14,6 +14,7 @@ from tests.support.stats_inputs import MODEL, covariates, region_table
 
 SCANS = covariates()
 TABLE = region_table(SCANS)
+VISITS = region_table(covariates(24, 2))
 NUMBERS = ["effect", "se", "t", "df", "p", "p_fdr", "p_fwe"]
 
 
@@ -81,7 +82,8 @@ def test_effects_errors_and_degrees_of_freedom_are_clubsandwichs(tmp_path):
     assert printed.returncode == 0, printed.stderr
     expected = np.loadtxt(io.StringIO(printed.stdout)).reshape(2, len(IN_R), 5)
     for number, (model, test, *_) in enumerate(IN_R):
-        found = compare(table, model, test)[["effect", "se", "df", "low", "high"]]
+        found = compare(table, model, test, accept="small-group")
+        found = found[["effect", "se", "df", "low", "high"]]
         np.testing.assert_allclose(found, expected[:, number], rtol=1e-6, err_msg=test)
 
 
@@ -114,6 +116,9 @@ def test_only_the_seed_changes_the_draws():
             "group",
         ),
         (changed(arm=SCANS["group"] + "-a"), "arm + age + site", "arm=patient-a-control-a"),
+        (changed(arm=SCANS["group"] + ":1"), "arm + age + site", "arm=patient:1-control:1"),
+        (changed(**{"a:b=|~": SCANS["group"]}), "`a:b=|~` + age + site", "`a:b=|~`"),
+        (TABLE.assign(age=TABLE["age"].astype(str).mask(TABLE["label"] == 1, "")), MODEL, "group"),
         (TABLE.drop(columns=["participant_id", "session", "protocol", "verdict"]), MODEL, "group"),
     ],
 )
@@ -134,6 +139,8 @@ def test_other_spellings_of_one_study_give_one_result(table, model, test):
         "group + (age",
         "group + log(age",
         "group + .",
+        "group + `1`",
+        "group +  + site",
         "group + 2:age",
     ],
 )
@@ -171,13 +178,31 @@ REFUSALS = [
     ("shells-differ", {"table": with_cell("protocol", OTHER_SHELLS)}, "2500 in sub-04_ses-1"),
     (
         "repeat-visits",
-        {"table": region_table(covariates(24, 2)), "method": "permutation"},
+        {"table": VISITS, "method": "permutation"},
         "sub-02",
     ),
     (
         "repeat-visits",
         {"table": changed(subject=SCANS.index // 2), "method": "permutation"},
-        "0, 1",
+        "sub-00, sub-02",
+    ),
+    ("bad-model", {"table": changed(**{"age-x": 1}), "model": "group + age-x"}, "`age-x`"),
+    ("bad-test", {"model": "poly(age, 2)", "test": "poly(age, 2)"}, "I(age^2)"),
+    ("bad-test", {"model": "group * site", "test": "group:site"}, "group:site=north-east"),
+    ("not-a-number", {"table": changed(age=["soon", *["1.2e+06"] * 23])}, "'soon'"),
+    ("levels-alike", {"table": changed(site=["01", *"12" * 11, "2"])}, "'01' and '1'"),
+    ("listed-twice", {"table": TABLE.assign(age=TABLE.index)}, "age differs between the rows"),
+    ("listed-twice", {"table": TABLE.assign(verdict=["do not use", *["sound"] * 71])}, "sub-00"),
+    ("site-decides-test", {"table": changed(scanner=SCANS["group"])}, "with scanner"),
+    (
+        "small-group",
+        {"table": changed(ill=1 * (SCANS.index < 5)), "model": "ill", "test": "ill"},
+        "ill is 1 in only 5",
+    ),
+    (
+        "small-group",
+        {"table": VISITS, "model": "group * session", "test": "group:session"},
+        "group is patient and session is 2 in only 4",
     ),
     ("missing-column", {"table": SCANS}, "--wide"),
     ("missing-map", {"maps": "fa"}, "Choose from mk"),
@@ -222,6 +247,44 @@ def test_covariates_from_a_file_replace_the_tables(key, tmp_path):
     table = region_table(scans)
     found = compare(table.assign(age=1), covariates=tmp_path / "ages.csv")
     pd.testing.assert_frame_equal(found, compare(table))
+
+
+def test_covariates_from_a_file_hide_no_verdict_and_part_no_participant(tmp_path):
+    file, scans = tmp_path / "more.csv", covariates(24, 2)
+    pd.DataFrame({"scan": scans["scan"], "verdict": "fine", "self": 1}).to_csv(file, index=False)
+    refused("do-not-use", with_cell("verdict", "do not use"), covariates=file)
+    # It joins three controls, and is blank for the second visit of two of them.
+    subject = np.where(scans["scan"].str.fullmatch("sub-0[234]_ses-1"), "s", "")
+    scans[["scan"]].assign(subject=subject).to_csv(file, index=False)
+    assert "36 scans of 22 participants" in compare(VISITS, covariates=file).attrs["methods"]
+
+
+def test_a_participant_in_two_groups_is_named():
+    table = VISITS.assign(group=VISITS["group"].mask(VISITS["scan"] == "sub-02_ses-2", "patient"))
+    with pytest.warns(InputWarning, match="group differs between the scans of sub-02"):
+        compare(table)
+
+
+@pytest.mark.parametrize(
+    ("model", "test", "averaged"),
+    [
+        ("group * age", "group", True),
+        ("poly(age, 2)", "age", True),
+        ("log(age)", "age", True),
+        ("group * age", "group:age", False),
+        ("age + I(age^2)", "I(age^2)", False),
+        ("factor(group) + age", "group", False),
+    ],
+)
+def test_the_methods_say_when_an_effect_is_an_average(model, test, averaged):
+    assert ("averaged" in compare(model=model, test=test).attrs["methods"]) == averaged
+
+
+def test_a_region_with_gaps_or_no_name_is_still_listed(tmp_path):
+    table = TABLE.assign(name=np.nan).drop(index=TABLE.index[1:30:3])
+    found = compare(table, out=tmp_path)
+    assert found[["name", "count", "p_fwe"]].values.tolist()[1] == ["2", 14, 1]
+    assert "Another 1 had too few scans" in (tmp_path / "report.html").read_text()
 
 
 SAVED = {

@@ -95,6 +95,13 @@ def test_a_study_with_no_effect_has_an_empty_table(cohort, tmp_path):
     assert "No voxel is significant" in (tmp_path / "report.html").read_text()
 
 
+def test_a_header_has_room_for_the_direction_of_an_interaction(tmp_path):
+    both = cohort_dataset(covariates(40, visits=2))
+    dk.stats(both, "group * session", "group:session", draws=19, out=tmp_path)
+    header = nib.load(tmp_path / "mk/cluster.nii.gz").header
+    assert header["descrip"].item().endswith(b"(patient - control) x (2 - 1)")
+
+
 def test_smoothing_is_a_weighted_mean_within_each_mask(cohort):
     valid = (cohort.mask & cohort.mk.notnull()).values
     sds = [0, *(5 / 2.35482 / np.array([2, 2, 2.5]))]

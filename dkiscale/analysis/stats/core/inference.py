@@ -8,7 +8,7 @@ from scipy import special
 from dkiscale.analysis.stats.core.draws import Draws, batches_of
 from dkiscale.analysis.stats.core.kernels import BATCH
 from dkiscale.analysis.stats.core.linear import Design
-from dkiscale.analysis.stats.core.observed import Observed, observe
+from dkiscale.analysis.stats.core.observed import MOST_SKEW, Observed, observe
 from dkiscale.analysis.stats.core.tfce import Lattice
 from dkiscale.base.types import Array
 from dkiscale.options.option import Options
@@ -27,12 +27,20 @@ def effect_skewness(observed: Observed, design: Design) -> float:
 
     It is the residuals' skewness, times a factor that is 0 if the two sides of the contrast are
     equally uncertain, and 1 / sqrt(n) if all the uncertainty comes from n participants of one.
+    A participant who is on both sides gives a change between visits, whose skewness the scans'
+    residuals do not show. That is taken from the changes themselves.
     """
     voxels, scans = observed.tested.sum(), len(design.basis)
     by_chance = 6 / scans
     skew = np.sqrt(max(observed.squared_skew / voxels - by_chance, 0))
-    sides = np.sign(design.by_participant(design.complete.weights)[0, :, 0])
-    return float(skew * abs(sides @ (observed.shares / voxels) ** 1.5))
+    weights = design.complete.weights
+    net, gross = (design.by_participant(w)[0, :, 0] for w in (weights, abs(weights)))
+    on_both = abs(net) < gross / 2
+    between = skew * abs(np.where(on_both, 0, np.sign(net)) @ (observed.shares / voxels) ** 1.5)
+    # A small sample shows too little of its skewness: for gamma noise of shape 4, about this share.
+    shown = (df := design.complete.df[0]) / (df + 8)
+    within = abs(observed.cubes[on_both].sum()) / voxels / shown
+    return float(between + min(within, MOST_SKEW / np.sqrt(df)))
 
 
 def allow_for_skew(t: Array, df: Array, skewness: float) -> Array:

@@ -8,24 +8,25 @@ import numpy as np
 from dkiscale.analysis.stats.core.linear import Design, Sandwich, by_pattern
 from dkiscale.base.blas import one_thread
 from dkiscale.base.types import Array
-from dkiscale.options.stats import LEAST_COVERAGE, WILD
+from dkiscale.options.stats import LEAST_COVERAGE, LEAST_DF, WILD
 
 # The most float64 values in one array of the work.
 TILE_VALUES = 2**20
 # A standard error below this share of the values is rounding error: the voxel is constant.
 _CONSTANT = 1e-9
 # Residuals more skewed than an exponential's come from an outlier, which only lowers t.
-_MOST_SKEW = 2.0
+MOST_SKEW = 2.0
 
 
 class Observed(NamedTuple):
-    """A value for each voxel, which is NaN if it was not tested; then two sums over voxels."""
+    """A value for each voxel, which is NaN if it was not tested; then three sums over voxels."""
 
     effect: Array
     se: Array
     df: Array
     squared_skew: float  # of the residuals
     shares: Array  # each participant's part in the effect's variance
+    cubes: Array  # and in its skewness
 
     @property
     def tested(self) -> Array:
@@ -37,9 +38,9 @@ class Observed(NamedTuple):
 
 
 def joined(parts: Sequence[Observed]) -> Observed:
-    effect, se, df, skew, shares = zip(*parts, strict=True)
+    effect, se, df, skew, shares, cubes = zip(*parts, strict=True)
     voxelwise = np.concatenate(effect), np.concatenate(se), np.concatenate(df)
-    return Observed(*voxelwise, sum(skew), np.sum(shares, axis=0))
+    return Observed(*voxelwise, sum(skew), np.sum(shares, axis=0), np.sum(cubes, axis=0))
 
 
 class Tile(NamedTuple):
@@ -60,7 +61,7 @@ class _Fit(NamedTuple):
     """Arrays are (pattern, voxel), (pattern, scan or participant, voxel), or as in `Tile`."""
 
     variance: Array
-    terms: Array
+    terms: Array  # whose squares sum to the variance
     df: Array
     residuals: Array
     crossing: Array
@@ -74,24 +75,22 @@ def _unit_scale(terms: Array) -> Array:
 
 def _robust(model: Sandwich, values: Array, residuals: Array) -> _Fit:
     design = model.design
-    terms = design.by_participant(model.robust * residuals) ** 2
+    terms = design.by_participant(model.robust * residuals)
     null = model.null.corrected(model.null.residuals(values))
     sums = design.by_participant(model.robust * null)
     scale = _unit_scale(sums)
     crossing = model.robust * (sums * scale)[:, design.participant]
-    return _Fit(
-        terms.sum(axis=1), terms, model.df, null * scale, crossing, model.inverse, model.meat
-    )
+    variance = (terms**2).sum(axis=1)
+    return _Fit(variance, terms, model.df, null * scale, crossing, model.inverse, model.meat)
 
 
 def _ordinary(model: Sandwich, values: Array, residuals: Array) -> _Fit:
     """For voxels that every scan has, each of another participant."""
     scans, columns = model.design.basis.shape
     df, null, same = scans - columns, model.null.residuals(values), np.eye(columns)[None]
-    terms, null = residuals**2 / df, null * _unit_scale(null)
-    return _Fit(
-        terms.sum(axis=1), terms, np.array([df]), null, 0 * null, same * df**0.5, -same / df
-    )
+    terms, null = residuals / df**0.5, null * _unit_scale(null)
+    variance = (terms**2).sum(axis=1)
+    return _Fit(variance, terms, np.array([df]), null, 0 * null, same * df**0.5, -same / df)
 
 
 def enough_scans(count: Array, scans: int, method: str) -> Array:
@@ -122,14 +121,16 @@ def observe(values: Array, design: Design, method: str) -> tuple[Observed, Tile]
     effect, se, df = np.full((3, len(values)), np.nan)
     residuals, crossing = np.empty((2, *values.shape), np.float32)
     pattern, patterns, inverses, meats = np.empty(len(values), np.int64), 0, [], []
-    skew, shares = 0.0, np.zeros(len(design.starts))
+    skew, (shares, cubes) = 0.0, np.zeros((2, len(design.starts)))
+    # With few degrees of freedom, a voxel's wild t values would drown the others'.
+    full_df = design.complete.df[0]
+    least_df = max(full_df / 2, min(full_df, LEAST_DF) - 1e-6)
     for voxels, model in _models(present, design, method):
         y = np.where(present[voxels], values[voxels], 0).astype(float).mT
         left = model.residuals(y)
         fit = (_robust if method == WILD else _ordinary)(model, y, left)
-        # With few degrees of freedom, a voxel's wild t values would drown the others'.
-        good = (fit.df > design.complete.df / 2)[:, None]
-        good = good & (fit.variance > _CONSTANT**2 * (y * y).sum(axis=1))
+        varies = fit.variance > _CONSTANT**2 * (y * y).sum(axis=1)
+        good = varies & (fit.df > least_df)[:, None]
         kept = voxels[good]
         effect[kept] = design.unit * (model.weights.mT @ y)[:, 0][good]
         se[kept] = design.unit * np.sqrt(fit.variance[good])
@@ -142,9 +143,11 @@ def observe(values: Array, design: Design, method: str) -> tuple[Observed, Tile]
 
         squares = left * left
         second, third = squares.sum(axis=1)[good], (squares * left).sum(axis=1)[good]
-        skew += np.minimum(values.shape[1] * third**2 / second**3, _MOST_SKEW**2).sum()
-        shares += (fit.terms.mT[good] / fit.variance[good, None]).sum(axis=0)
-    observed = Observed(effect, se, df, skew, shares)
+        skew += np.minimum(values.shape[1] * third**2 / second**3, MOST_SKEW**2).sum()
+        terms = fit.terms.mT[good] / np.sqrt(fit.variance[good, None])
+        shares += np.einsum("vp,vp->p", terms, terms)
+        cubes += np.einsum("vp,vp,vp->p", terms, terms, terms)
+    observed = Observed(effect, se, df, skew, shares, cubes)
     inverse, meat = (np.concatenate(parts).astype(np.float32) for parts in (inverses, meats))
     tested = observed.tested
     return observed, Tile(residuals[tested], crossing[tested], pattern[tested], inverse, meat)
