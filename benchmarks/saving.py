@@ -39,12 +39,12 @@ def measure(count: int) -> dict[str, Run]:
 def main() -> None:
     print_heading()
     few, many = measure(FEW), measure(MANY)
-    shutil.rmtree(HOME)
     for label in DERIVED:
         small, large = few[label].megabytes, many[label].megabytes
         figures = f"{large:.0f} MB; {small:.0f} MB"
         title = f"Saving {label}: {MANY:,} scans against {FEW}"
         print_row(title, figures, large / small, at_most=1.25)
+    shutil.rmtree(HOME)
 
 
 if __name__ == "__main__":
