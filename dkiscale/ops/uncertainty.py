@@ -48,6 +48,9 @@ def _estimator(fit: xr.Dataset) -> Method:
     own = (*(output.name for output in NOISE_OUTPUTS), *errors_of(method).reads)
     needed = [*own, *(name for name in _PARAMETERS if name in method.variables)]
     if missing := [variable for variable in needed if variable not in fit]:
+        if "template" in fit.attrs["options"]:
+            cause = "maps that were moved to a template give no standard errors."
+            raise InputError("no-standard-errors", source, cause, "Use the scan's own maps.")
         if "bval" not in fit.coords and "noise_levels" in fit:
             cause = "standard errors need each scan's gradient table, which this Dataset has lost."
             remedy = "Derive them straight after `open_cohort`, or after `sel` or `isel`."

@@ -156,7 +156,7 @@ def test_a_templates_cohort_waits_for_the_scans_that_changed(bids, tmp_path):
         pytest.warns(dk.InputWarning, match="left out: sub-02"),
     ):
         assert pooled(moved) == ["sub-01", "sub-03"]
-    files.run("report", moved, "--workers=1")
+    assert files.run("report", moved, "--workers=1").stderr.count("cannot be reached") == 1
     assert "No scan was excluded" not in (moved / "methods.txt").read_text()
     exclude(moved, "sub-03\t4\tspike")
     with pytest.raises(dk.InputError, match=r"line 2.*no volumes"):

@@ -70,6 +70,13 @@ def test_errors_are_made_when_asked_for_or_when_the_maps_have_theirs(real_fit, m
         dk.roi_table(real_fit, se=True, wide=True, **given)
 
 
+def test_resampled_maps_say_why_they_have_no_errors(real_fit, tmp_path):
+    dk.write_nifti(real_fit.md, tmp_path / "template.nii")
+    moved = dk.resample(real_fit, tmp_path / "template.nii", names="md")
+    with pytest.warns(dk.InputWarning, match="left empty.*moved to a template"):
+        assert dk.roi_table(moved, moved.mask, se=True)["se"].isna().all()
+
+
 def test_a_store_in_any_chunks_gives_what_its_dataset_gives(real_fit, tmp_path):
     labels = xr.where(real_fit.i < 60, 1, 2) * (real_fit.j > 40) * real_fit.mask
     dk.write_store(real_fit.chunk(i=70, j=60, k=1), tmp_path / "cut.zarr")

@@ -28,9 +28,9 @@ def _folder(cohort: Location, out: str | None) -> Location:
 
 @contextmanager
 def _second_pass() -> Iterator[None]:
-    """The first has said which scans are left out."""
+    """The first has said which scans are left out, or cannot be checked."""
     with catch_warnings():
-        filterwarnings("ignore", ".* left out: ", InputWarning)
+        filterwarnings("ignore", ".*( left out: |made from cannot be reached)", InputWarning)
         yield
 
 
