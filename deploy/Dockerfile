@@ -1,4 +1,4 @@
-# From the root of the source tree: docker build -f deploy/Dockerfile -t dkiscale:0.1.0 .
+# From the root of the source tree: docker build -f deploy/Dockerfile -t dkiscale:0.2.0 .
 FROM python:3.12.11-slim-bookworm
 
 COPY deploy/requirements.lock /opt/dkiscale/

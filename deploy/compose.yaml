@@ -7,7 +7,7 @@
 name: dkiscale
 
 x-common: &common
-  image: dkiscale:0.1.0
+  image: dkiscale:0.2.0
   pull_policy: never
   init: true
   user: ${RUN_AS:?Set RUN_AS to the user and group that own the data, as in 1000:1000}

@@ -14,7 +14,7 @@ spec:
       securityContext: { runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000 }
       containers:
         - name: client
-          image: registry.example.org/dkiscale:0.1.0
+          image: registry.example.org/dkiscale:0.2.0
           env:
             - { name: BIDS, value: "s3://my-bucket/bids" }
             - { name: OUT, value: "s3://my-bucket/derivatives/dkiscale" }
@@ -51,7 +51,7 @@ spec:
           securityContext: { runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000 }
           containers:
             - name: worker
-              image: registry.example.org/dkiscale:0.1.0
+              image: registry.example.org/dkiscale:0.2.0
               command:
                 - dask
                 - worker
@@ -83,7 +83,7 @@ spec:
           securityContext: { runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000 }
           containers:
             - name: scheduler
-              image: registry.example.org/dkiscale:0.1.0
+              image: registry.example.org/dkiscale:0.2.0
               command:
                 - dask
                 - scheduler
