@@ -10,7 +10,7 @@ from warnings import catch_warnings
 
 import numpy as np
 
-from dkiscale.base.errors import InputError, InputWarning
+from dkiscale.base.errors import Finding, InputError, InputWarning
 from dkiscale.checks.fitted import require_fitted
 from dkiscale.cohort import names
 from dkiscale.cohort.discover.protocols import describe_protocol
@@ -45,6 +45,14 @@ from dkiscale.report.assessment import assessed
 _WITNESS = re.compile(r"(sidecar|b|description)(_\d+)?\+*")
 
 
+def _for_a_cohort(finding: Finding) -> Finding:
+    """`run` has no options for one scan's gradient table, which the readers' remedies name."""
+    if not re.search(r"--(bval|bvec|grad)(?![-\w])", finding.remedy):
+        return finding
+    instead = "In a cohort, put the file beside the image, or name it in a table of scans."
+    return finding._replace(remedy=f"{finding.remedy} {instead}")
+
+
 def open_scan(scan: Scan, options: Options, memo: Memo) -> tuple[NiftiSource, Recipe]:
     """Check all that can be checked without reading the signal."""
     dwi, bval, bvec, grad = (
@@ -53,7 +61,11 @@ def open_scan(scan: Scan, options: Options, memo: Memo) -> tuple[NiftiSource, Re
     reading, inherited = options.only(READING), scan.series[0].inherited
     if scan.excluded:
         reading = reading.replace(exclude=sorted({*scan.excluded, *(reading.exclude or ())}))
-    source = NiftiSource(ScanFiles(dwi, bval, bvec, scan.mask, reading, grad, inherited, memo))
+    try:
+        source = NiftiSource(ScanFiles(dwi, bval, bvec, scan.mask, reading, grad, inherited, memo))
+    except InputError as error:
+        error.findings = list(map(_for_a_cohort, error.findings))
+        raise
     recipe = Recipe(options.replace(grad_dev=scan.grad_dev or options.grad_dev))
     recipe.check(source)
     return source, recipe
