@@ -60,7 +60,7 @@ STATS = (
         path,
         "FILE",
         "A table of more columns for the model, by participant_id or by scan. Its columns replace "
-        "any of the same name.",
+        "any covariates of the same name.",
         is_file=True,
     ),
     METHOD,
