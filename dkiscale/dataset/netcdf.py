@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dkiscale.base.json_text import to_json
+from dkiscale.dataset.grid import SPACE
 from dkiscale.dataset.provenance import shareable
 
 _AS_JSON = "dkiscale_json"  # names the attributes that were turned into JSON text
@@ -40,7 +41,9 @@ def allow_to_netcdf() -> None:
 
     @functools.wraps(plain)
     def to_netcdf(self: xr.Dataset, *arguments: Any, **options: Any) -> Any:
-        ours = "grid" in self.coords and isinstance(self.attrs.get("options"), dict)
+        # Some of xarray's reductions, such as `quantile`, drop the grid but keep the record.
+        spatial = "grid" in self.variables or self.coords.keys() >= {*SPACE}
+        ours = spatial and isinstance(self.attrs.get("options"), dict)
         return plain(_flattened(self) if ours else self, *arguments, **options)
 
     xr.Dataset.to_netcdf = to_netcdf  # type: ignore[method-assign]

@@ -129,6 +129,7 @@ def test_netcdf_keeps_the_record_and_hides_folders(scan_files, tmp_path):
     )
     made.to_netcdf(tmp_path / "a.nc")
     made.where(made.mk > 0).to_netcdf(tmp_path / "b.nc")
+    made[["mk"]].drop_vars("grid").to_netcdf(tmp_path / "c.nc")
     assert isinstance(made.attrs["options"], dict)
     with h5py.File(tmp_path / "a.nc") as plain:
         assert json.loads(plain.attrs["options"])["estimator"] == "bayes"
