@@ -9,13 +9,15 @@ from dkiscale.base.types import PathLike
 from dkiscale.io.files.credentials import rules_in_force
 from dkiscale.io.files.disk import OnDisk
 from dkiscale.io.files.location import Location, Memo
-from dkiscale.io.files.remote import InObjectStore
+from dkiscale.io.files.remote import WEB, InObjectStore
 
 # pathlib turns s3://bucket into s3:/bucket, which must not become a local folder named "s3:".
 _URL = re.compile(r"([a-z][a-z0-9+]+)://|(s3a?|gc?s|az|abfss?|https?|memory):/", re.IGNORECASE)
 # A user and password, or a signed query. Azure's container@account is neither.
 _SECRET = re.compile(r"^[^/]*:.*@|\?.*=", re.DOTALL)
 _AZURE = ("abfs", "abfss", "az")
+# After a space, or after one of fsspec's layers as in simplecache::s3://, it is still no path.
+_BURIED_URL = re.compile(rf"(\s+|(\w+::)+)({_URL.pattern})", re.IGNORECASE)
 
 
 def is_url(where: PathLike | Location) -> bool:
@@ -27,13 +29,17 @@ def as_given(where: PathLike | Location) -> Location:
     if isinstance(where, Location):
         return where
     text = os.fspath(where)
+    if buried := _BURIED_URL.match(text):
+        cause = "a URL cannot follow a space or `::`."
+        raise InputError("bad-url", f"{buried[0]}...", cause, "Give the plain URL.")
     url = _URL.match(text)
     if not url:  # No shell has expanded the ~ of a path written in Python or in a table.
         return OnDisk(PurePath(os.path.expanduser(text)))
     protocol, rest = (url[1] or url[2]).lower(), text[url.end() :]
     if protocol == "file":
         return as_given(rest)
-    if _SECRET.search(rest) or (protocol not in _AZURE and "@" in rest.partition("/")[0]):
+    has_user = protocol not in _AZURE and "@" in rest.partition("/")[0]
+    if has_user or _SECRET.search(rest) or (protocol in WEB and "?" in rest):
         raise InputError(
             "secret-in-url",
             f"{protocol}://...",

@@ -7,6 +7,7 @@ themselves, so none can be pickled into a graph.
 import contextlib
 import functools
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -28,7 +29,9 @@ _S3_ADVICE = (
     "bucket its own --storage-options."
 )
 # A web server has files, but no listing of them that can be trusted.
-_WEB = ("http", "https")
+WEB = ("http", "https")
+# A server may redirect to a signed URL, which an error then quotes.
+_QUERY = re.compile(r"(://[^\s'\"?]*\?)[^\s'\"]+")
 _FOLDER = Status(0, 0, is_dir=True)
 
 
@@ -135,8 +138,10 @@ class InObjectStore(Location):
             causes = (*type(error).__mro__, type(error.__cause__))
             if not any(kind.__module__.startswith(_CLIENTS) for kind in causes):
                 raise
-            cause = f"the server does not answer, or will not do this ({error})."
-            raise ServiceError("service-failed", self, cause, self._advice) from error
+            reason, signed = _QUERY.subn(r"\1...", str(error))
+            cause = f"the server does not answer, or will not do this ({reason})."
+            origin = None if signed else error
+            raise ServiceError("service-failed", self, cause, self._advice) from origin
 
     def same_service(self, other: Location) -> bool:
         alike = isinstance(other, InObjectStore) and other._rule == self._rule
@@ -182,7 +187,7 @@ class InObjectStore(Location):
         }
 
     def children(self) -> dict[str, Status]:
-        if self.protocol in _WEB:
+        if self.protocol in WEB:
             return {}
         listings = (self.memo or Memo()).listings
         if self.path not in listings:

@@ -22,6 +22,8 @@ _TEXTS = {"profile", "endpoint_url", "key", "secret"}
 # Any other option is taken for a secret.
 _PLAIN = {*_SWITCHES, "profile", "endpoint_url", "client_kwargs", "region_name", "verify"}
 _PLAIN |= {"config_kwargs", "s3", "addressing_style", "account_name", "project"}
+# The options themselves in place of a file's name, which an error would quote.
+_TYPED_OUT = re.compile(r"\s*(\{|\w+\s*(=|:(?!/)))")
 _EXAMPLE = 'Give options for each prefix, as in {"s3://bucket": {"profile": "lab"}}.'
 _HELP = """
     storage_options: How to reach URLs: fsspec's options for each prefix, as in
@@ -53,6 +55,9 @@ def _rule(key: str, options: Any, file: object, holder: Holder | None) -> Rule:
     for name in _TEXTS & options.keys():
         if not isinstance(options[name], str | None):
             raise refusal(f"have a {name} that is not text", "Put it in quotes.")
+    for name in {"client_kwargs", "config_kwargs"} & options.keys():
+        if not isinstance(options[name], Mapping):
+            raise refusal(f"have a {name} that is not names with values")
     try:
         text = json.dumps(dict(options), sort_keys=True)
     except (TypeError, ValueError):
@@ -69,7 +74,7 @@ def read_rules(given: StorageOptions) -> Rules:
     """Options that name no prefix, as pandas and xarray take them, are for every URL."""
     file: object = ""
     holder = None
-    if isinstance(given, str) and given.lstrip().startswith("{"):
+    if isinstance(given, str) and _TYPED_OUT.match(given) and not os.path.exists(given):
         remedy = "Save them in a file, and give its name."
         raise InputError("bad-storage-options", "", "The storage options are not a file.", remedy)
     if isinstance(given, str | os.PathLike):

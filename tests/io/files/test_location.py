@@ -1,5 +1,8 @@
+import http.server
 import subprocess
 import sys
+import threading
+import traceback
 from pathlib import Path
 
 import pytest
@@ -44,6 +47,31 @@ def test_an_azure_account_is_no_password(protocol):
     assert str(locate(url)) == str(locate(Path(url))) == url
     with pytest.raises(dk.InputError, match="password"):
         locate(url.replace("container", "user:hush"))
+
+
+@pytest.mark.parametrize(
+    "url", ["simplecache::s3://me:hush@b/x", " s3://b/hush", "http://127.0.0.1:0/x.nii?hush"]
+)
+def test_an_odd_url_is_neither_taken_for_a_folder_nor_quoted(url):
+    for given in (url, Path(url)):
+        with pytest.raises(dk.InputError, match="Give the plain URL") as refusal:
+            locate(given)
+        assert "hush" not in str(refusal.value)
+
+
+def test_the_signature_of_a_redirect_is_not_quoted():
+    class Server(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(500 if "?" in self.path else 302)
+            self.send_header("Location", "/signed?X-Amz-Signature=hush")
+            self.end_headers()
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Server) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        with pytest.raises(dk.WorkError, match=r"500.*/signed") as failure:
+            locate(f"http://127.0.0.1:{server.server_port}/dwi.bval").read_bytes()
+        server.shutdown()
+    assert "hush" not in "".join(traceback.format_exception(failure.value))
 
 
 def test_a_fit_on_disk_loads_no_client_of_a_service():

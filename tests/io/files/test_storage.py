@@ -63,6 +63,7 @@ def test_they_are_in_force_for_one_block_and_its_threads():
         ("s3://lab:\n  anon: 'false'\n  secret: hush", "neither true nor false"),
         ("s3://lab:\n  key: 0123\n  secret: hush", "key that is not text"),
         ("s3://lab:\n  endpoint_url: http://me:hush@127.0.0.1:0", "password"),
+        ("s3://lab:\n  config_kwargs: hush", "config_kwargs that is not names"),
         ("s3://me:hush@lab:\n  anon: true", "password"),
     ],
 )
@@ -117,3 +118,10 @@ def test_the_options_and_a_queues_file_may_be_urls(scan_files, tmp_path):
     (locate("memory://site") / "queue.yaml").write_bytes(b"slurm: {corez: 1}")
     queue = ("--cluster", "memory://site/queue.yaml")
     assert "corez" in files.refusal("fit", scan_files.dwi, "--out", tmp_path / "o", *queue)
+
+
+@pytest.mark.parametrize("typed", ['{"secret": "hush"}', "key=a,secret=hush", "secret: hush"])
+def test_options_in_place_of_a_file_are_not_quoted(typed, tmp_path):
+    said = files.refusal("status", tmp_path, "--storage-options", typed)
+    assert "not a file" in said
+    assert "hush" not in said
