@@ -24,7 +24,7 @@ def write_study(scan: Path) -> None:
     """The patients' highest shell is dimmer in PATCH, which lowers their kurtosis there."""
     affine, high = nib.load(scan / "dwi.nii.gz").affine, np.loadtxt(scan / "dwi.bval") > 1500
     rows = ["scan\tdwi\tbval\tbvec\tmask\tgroup"]
-    for number, group in enumerate(["control", "patient"] * 5):
+    for number, group in enumerate(["control", "patient"] * 6):
         signal = load(scan / "dwi.nii.gz")
         signal *= np.random.default_rng(number).normal(1, 0.02, signal.shape)
         signal[PATCH][..., high] *= 0.85 if group == "patient" else 1
