@@ -76,7 +76,9 @@ def with_identity(scans: pd.DataFrame) -> pd.DataFrame:
     """Fill in participant_id and session from the scans' names, as old tables need."""
     named = pd.DataFrame(map(entities_of, scans["scan"]), scans.index, ["sub", "ses"], object)
     usual = {PARTICIPANT: ("sub-" + named["sub"]).fillna(scans["scan"]), "session": named["ses"]}
-    return scans.assign(**{n: as_levels(scans.get(n, c)).fillna(c) for n, c in usual.items()})
+    given = {name: as_levels(scans.get(name, column)) for name, column in usual.items()}
+    # Not fillna, which in pandas 2 warns the user of a column that stays empty.
+    return scans.assign(**{n: c.where(c.notna(), usual[n]) for n, c in given.items()})
 
 
 def people_of(scans: pd.DataFrame) -> "pd.Series[str]":

@@ -45,7 +45,14 @@ def written(cohort, tmp_path_factory):
 def test_each_voxel_is_tested_as_a_region_with_its_values_would_be(cohort, written):
     found, _ = written
     values = cohort.mk.where(cohort.mask).stack(label=["i", "j", "k"], create_index=False)
-    table = values.to_pandas().stack().rename("mean").reset_index().merge(SCANS).assign(map="mk")
+    table = (
+        values.to_pandas()
+        .stack(future_stack=True)
+        .rename("mean")
+        .reset_index()
+        .merge(SCANS)
+        .assign(map="mk")
+    )
     regions = compare(table)
     for name in ("effect", "se", "t", "df", "p", "p_fdr", "count"):
         np.testing.assert_allclose(found[name].values.ravel(), regions[name], 1e-5, 1e-30)
