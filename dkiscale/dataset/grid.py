@@ -112,8 +112,9 @@ def grid_of(data: xr.Dataset | xr.DataArray) -> Grid:
             "lost-grid",
             "",
             "This Dataset has no `grid` coordinate, which xarray drops when images on "
-            "different grids are combined.",
-            "Start from open_dwi, open_store or create_dataset.",
+            "different grids are combined, and in a few operations such as `quantile`.",
+            "If all its images were on one grid, put it back with "
+            "`.assign_coords(grid=original.grid)`. If not, resample them first.",
         )
     record = json.loads(data["grid"].values.item())
     selection = np.eye(4)
