@@ -6,16 +6,20 @@ BIN := $(VENV)/bin
 export PATH := $(PATH):$(CURDIR)/.venv-tools/bin:/usr/sbin
 
 PYTEST = -m pytest -n auto --maxprocesses 4 --dist loadgroup
-# Which tests `make test` runs, as in MARKS='not manual and not services'.
-MARKS ?= not manual
+QUICK = -m 'not manual and not services'
+# Tests start hundreds of processes, and each would otherwise parse the whole package again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs test-docs test-oldest test-installs clean
+.PHONY: demo test test-services lint docs test-docs test-oldest test-installs clean
 
 demo: $(VENV)/.has-package
 	$(BIN)/dkiscale demo demo --overwrite
 
 test: $(VENV)/.has-test
-	$(BIN)/python $(PYTEST) -m '$(MARKS)' $(PYTEST_ARGS)
+	$(BIN)/python $(PYTEST) $(QUICK) $(PYTEST_ARGS)
+
+test-services: $(VENV)/.has-test
+	$(BIN)/python $(PYTEST) -m services $(PYTEST_ARGS)
 
 # Warnings are errors, and a link that leads nowhere is a warning.
 docs: $(VENV)/.has-docs
@@ -27,7 +31,7 @@ test-docs: docs $(VENV)/.has-test
 	$(BIN)/python $(PYTEST) -m manual $(PYTEST_ARGS)
 
 test-oldest: .venv-oldest/.has-oldest
-	.venv-oldest/bin/python $(PYTEST) -m '$(MARKS)' $(PYTEST_ARGS)
+	.venv-oldest/bin/python $(PYTEST) $(QUICK) $(PYTEST_ARGS)
 
 test-installs:
 	PYTHON=$(PYTHON) .ci/check-installs wheel git conda

@@ -13,6 +13,8 @@ from tests.support import files, stats_inputs
 from tests.support.browser import check_layout, check_print, chromium, visit
 from tests.support.pages import DROPOUT, MARKUP, MIS_SCALED, NOISY, simulate_cohort, summaries
 
+pytestmark = [pytest.mark.services, pytest.mark.xdist_group("chromium")]
+
 CLIPBOARD = {"permissions": ["clipboard-read", "clipboard-write"]}
 LANDSCAPE = 1047  # A4's printed width
 
