@@ -1,10 +1,12 @@
 """Print the false positives of docs/methods/statistics.md: python -m docs.scripts.false_positives
 
 Each cell is the percentage of 500 null studies in which anything reached a family-wise p of 0.05,
-with Gaussian noise and then with skewed noise. It takes about four minutes.
+with Gaussian noise and then with skewed noise. In the second table only the patients' noise is
+skewed, and it is gamma and then lognormal. It takes about five minutes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -51,9 +53,12 @@ STUDIES = {
     "30 participants with 1 to 3 visits": two_groups(15, 15, most_visits=3),
     "20 against 4 with twice the SD": two_groups(20, 4, 2),
 }
+LOPSIDED = ("30 against 10", "30 against 10 with twice the SD", "60 against 20 with twice the SD")
+
+Noise = Callable[[np.random.Generator, int, bool], np.ndarray]
 
 
-def _gaussian(random: np.random.Generator, count: int, smooth: bool) -> np.ndarray:
+def gaussian(random: np.random.Generator, count: int, smooth: bool) -> np.ndarray:
     if not smooth:
         return random.standard_normal((REGIONS, count))
     blur = ndimage.gaussian_filter1d(np.eye(SHAPE[0]), _SMOOTHING, mode="wrap")
@@ -64,25 +69,38 @@ def _gaussian(random: np.random.Generator, count: int, smooth: bool) -> np.ndarr
     return white.reshape(-1, count)
 
 
-def _noise(random: np.random.Generator, count: int, smooth: bool, skewed: bool) -> np.ndarray:
+def gamma(random: np.random.Generator, count: int, smooth: bool) -> np.ndarray:
     """Of variance 1. A sum of eight squared Gaussians is gamma of shape 4, smooth or not."""
-    if not skewed:
-        return _gaussian(random, count, smooth)
-    return (sum(_gaussian(random, count, smooth) ** 2 for _ in range(8)) - 8) / 4
+    return (sum(gaussian(random, count, smooth) ** 2 for _ in range(8)) - 8) / 4
+
+
+def lognormal(random: np.random.Generator, count: int, smooth: bool) -> np.ndarray:
+    """Of variance 1. Its logarithm has an SD of 0.5, which gives a skewness of 1.75."""
+    return np.expm1(gaussian(random, count, smooth) / 2 - 1 / 8) / np.sqrt(np.expm1(1 / 4))
 
 
 def false_alarms(
-    people: People, number: int, smooth: bool, skewed: bool, methods: Sequence[str] = METHODS
+    people: People,
+    number: int,
+    smooth: bool,
+    kind: Noise,
+    methods: Sequence[str] = METHODS,
+    patients: Noise | None = None,
 ) -> list[bool]:
-    """Whether each method finds anything in this study. Permutation takes visits as independent."""
+    """Whether each method finds anything in this study. Permutation takes visits as independent.
+
+    The `patients` may have a kind of noise of their own.
+    """
     random, count = np.random.default_rng(number), len(people.group)
     who = np.repeat(np.arange(count), random.integers(1, people.most_visits + 1, count))
     age = random.uniform(20, 70, count)
     matrix = np.column_stack([people.group, age, np.eye(3)[people.site]])[who]
-    noise = _noise(random, len(who), smooth, skewed)
+    noise = kind(random, len(who), smooth)
     if people.most_visits > 1:
-        own = _noise(random, count, smooth, skewed)[:, who]
+        own = kind(random, count, smooth)[:, who]
         noise = _CORRELATION**0.5 * own + (1 - _CORRELATION) ** 0.5 * noise
+    if patients:
+        noise = np.where(people.group[who], patients(random, len(who), smooth), noise)
     values = matrix @ [0, 0.02, 1, 2, 4] + noise * people.spread[who]
     found = []
     for method in methods:
@@ -93,27 +111,41 @@ def false_alarms(
     return found
 
 
-def lopsided_alarm(count: int, number: int, paired: bool) -> bool:
+def lopsided_alarm(count: int, number: int, paired: bool, kind: Noise = gamma) -> bool:
     """By region, where one side alone has skewed noise: the second visits of `count` participants,
     or `count` patients beside three times as many controls.
     """
     random = np.random.default_rng(number)
     if paired:
         who, side = np.divmod(np.arange(2 * count), 2)
-        values = _gaussian(random, count, False)[:, who]
+        values = gaussian(random, count, False)[:, who]
     else:
         who, side = np.arange(4 * count), np.repeat([0, 1], [3 * count, count])
-        values = _gaussian(random, len(who), False) * (1 - side)
-    values += side * _noise(random, len(who), False, True)
+        values = gaussian(random, len(who), False) * (1 - side)
+    values += side * kind(random, len(who), False)
     design = Design.of(np.eye(2)[side], np.array([-1, 1]), who)
     result = infer(values, design, Options(STATS, {"draws": _DRAWS, "seed": number}))
     return result["p_fwe"].min() <= ALPHA
 
 
+def _row(name: str, rates: np.ndarray) -> str:
+    return f"| {name} | {' | '.join(f'{a:.1f}, {b:.1f}' for a, b in 100 * rates)} |"
+
+
 def print_lopsided() -> None:
-    for count, paired in ((8, True), (15, True), (40, True), (10, False)):
-        rate = 100 * np.mean([lopsided_alarm(count, n, paired) for n in range(COUNT)])
-        print(f"{count} skewed {'changes' if paired else 'patients'}: {rate:.1f}")
+    print("\n| Study | Regions | Maps |\n|---|---|---|")
+    for name in LOPSIDED:
+        found = [
+            false_alarms(STUDIES[name], n, smooth, gaussian, ["wild"], kind)
+            for smooth, kind, n in product((False, True), (gamma, lognormal), range(COUNT))
+        ]
+        print(_row(name, np.reshape(found, (2, 2, COUNT)).mean(axis=2)), flush=True)
+    for kind in (gamma, lognormal):
+        rate = 100 * np.mean([lopsided_alarm(10, n, False, kind) for n in range(COUNT)])
+        print(f"30 against 10 with {kind.__name__} noise, and only group in the model: {rate:.1f}")
+    for count in (8, 15, 40):
+        rate = 100 * np.mean([lopsided_alarm(count, n, True) for n in range(COUNT)])
+        print(f"{count} skewed changes: {rate:.1f}")
 
 
 def main() -> None:
@@ -122,13 +154,12 @@ def main() -> None:
     for name, people in STUDIES.items():
         found = [
             [
-                [false_alarms(people, n, smooth, skewed) for n in range(COUNT)]
-                for skewed in (False, True)
+                [false_alarms(people, n, smooth, kind) for n in range(COUNT)]
+                for kind in (gaussian, gamma)
             ]
             for smooth in (False, True)
         ]
-        rates = 100 * np.mean(found, axis=2).transpose(2, 0, 1).reshape(4, 2)
-        print(f"| {name} | {' | '.join(f'{a:.1f}, {b:.1f}' for a, b in rates)} |", flush=True)
+        print(_row(name, np.mean(found, axis=2).transpose(2, 0, 1).reshape(4, 2)), flush=True)
     print_lopsided()
 
 

@@ -5,7 +5,12 @@ import pytest
 from scipy import ndimage, stats
 
 from dkiscale.analysis.stats.core.draws import Draws
-from dkiscale.analysis.stats.core.inference import allow_for_skew, false_discovery_rate, infer
+from dkiscale.analysis.stats.core.inference import (
+    allow_for_skew,
+    effect_skewness,
+    false_discovery_rate,
+    infer,
+)
 from dkiscale.analysis.stats.core.linear import Design
 from dkiscale.analysis.stats.core.observed import observe
 from dkiscale.analysis.stats.core.tfce import Lattice
@@ -199,5 +204,23 @@ def test_skewed_changes_between_visits_keep_the_error_rate():
 def test_ten_skewed_scans_with_twice_the_spread_keep_the_error_rate():
     """The hardest row of docs/scripts/false_positives.py. Without the allowance it is 13%."""
     people = false_positives.STUDIES["30 against 10 with twice the SD"]
-    alarms = [false_positives.false_alarms(people, n, False, True, ["wild"]) for n in range(300)]
+    noise = false_positives.gamma
+    alarms = [false_positives.false_alarms(people, n, False, noise, ["wild"]) for n in range(300)]
     assert 0.015 < np.mean(alarms) < 0.08
+
+
+def test_ten_skewed_patients_beside_gaussian_controls_keep_the_error_rate():
+    """An allowance that takes all to be skewed alike leaves 11%."""
+    alarms = [false_positives.lopsided_alarm(10, n, False) for n in range(500)]
+    assert 0.015 < np.mean(alarms) < 0.08
+
+
+def test_one_outlying_participant_is_not_taken_for_a_skewed_group():
+    who = np.arange(40)
+    design = Design.of(np.eye(2)[who % 2], np.array([-1, 1]), who)
+    values = np.random.default_rng(0).standard_normal((200, 40))
+    values[:, 0] += 20
+    observed = observe(values, design, "wild")[0]
+    without = observed._replace(cubes=0 * observed.cubes)
+    assert observed.cubes.sum() < -100
+    assert effect_skewness(observed, design) == pytest.approx(effect_skewness(without, design))

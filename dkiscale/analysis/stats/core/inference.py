@@ -25,10 +25,14 @@ Values = dict[str, Array]
 def effect_skewness(observed: Observed, design: Design) -> float:
     """How skewed the effect's own error is, in a typical voxel. Its sign is not kept.
 
-    It is the residuals' skewness, times a factor that is 0 if the two sides of the contrast are
-    equally uncertain, and 1 / sqrt(n) if all the uncertainty comes from n participants of one.
+    Between participants it is the larger of two estimates. If all are skewed alike, it is the
+    residuals' skewness, times a factor that is 0 if the two sides of the contrast are equally
+    uncertain, and 1 / sqrt(n) if all the uncertainty comes from n participants of one. That misses
+    a small group that alone is skewed. The participants' own cubes show it, but cancel between
+    voxels that are skewed in opposite directions.
+
     A participant who is on both sides gives a change between visits, whose skewness the scans'
-    residuals do not show. That is taken from the changes themselves.
+    residuals do not show. That is taken from the changes' cubes.
     """
     voxels, scans = observed.tested.sum(), len(design.basis)
     by_chance = 6 / scans
@@ -36,11 +40,14 @@ def effect_skewness(observed: Observed, design: Design) -> float:
     weights = design.complete.weights
     net, gross = (design.by_participant(w)[0, :, 0] for w in (weights, abs(weights)))
     on_both = abs(net) < gross / 2
-    between = skew * abs(np.where(on_both, 0, np.sign(net)) @ (observed.shares / voxels) ** 1.5)
+    alike = skew * abs(np.where(on_both, 0, np.sign(net)) @ (observed.shares / voxels) ** 1.5)
     # A small sample shows too little of its skewness: for gamma noise of shape 4, about this share.
     shown = (df := design.complete.df[0]) / (df + 8)
-    within = abs(observed.cubes[on_both].sum()) / voxels / shown
-    return float(between + min(within, MOST_SKEW / np.sqrt(df)))
+    cubes, most = observed.cubes / voxels / shown, MOST_SKEW / np.sqrt(df)
+    # Only products of different participants count, so that chance or one outlier adds little.
+    apart = cubes[~on_both]
+    own = np.sqrt(max(apart.sum() ** 2 - apart @ apart, 0))
+    return float(max(alike, min(own, most)) + min(abs(cubes[on_both].sum()), most))
 
 
 def allow_for_skew(t: Array, df: Array, skewness: float) -> Array:
