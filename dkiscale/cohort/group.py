@@ -45,7 +45,7 @@ _INDEX, _SUMMARY = "index.tsv", "summary.tsv"
 _SUGGESTED, _METHODS = f"suggested-{EXCLUSIONS}", "methods.txt"
 WRITTEN = (_INDEX, _SUMMARY, _SUGGESTED, _METHODS, REPORT_NAME)
 _FIRST = ("scan", PARTICIPANT, "status", "reason")
-_FOR_THE_PAGE = ("store", "report", "log", "labels", "remedy", "thumbnail")
+_FOR_THE_PAGE = ("store", "report", "log", "labels", "remedy", "thumbnail", "grounds")
 
 
 def _results(out: Location, state: State) -> dict[str, Any]:
@@ -60,6 +60,7 @@ def _results(out: Location, state: State) -> dict[str, Any]:
         "store": names.output_key(stem, names.STORE, files) * (ZARR in kinds),
         "report": names.output_key(stem, names.REPORT, files) * (REPORT in kinds),
         "thumbnail": shown.thumbnail if shown else "",
+        "grounds": record.judged.grounds if record else "",
         "labels": state.entry.columns.get("labels", ""),
         "protocol": record.protocol if record else "",
         "warnings": len(record.findings) if record else 0,

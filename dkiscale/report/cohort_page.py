@@ -15,7 +15,7 @@ from dkiscale.report.wording import capitalised
 
 _TEXTS = (
     *("reason", "remedy", "report", "log", "thumbnail"),
-    *("verdict", "verdict_reasons", "suggested_volumes"),
+    *("verdict", "verdict_reasons", "suggested_volumes", "grounds"),
 )
 _RANKING = ("score", "concerns", "oddities")
 _OWN_COLUMNS = ("scan", "status", "warnings", *_RANKING, *_TEXTS)
@@ -72,8 +72,12 @@ def _links(table: pd.DataFrame) -> list[str | None]:
 
 
 def _exclusion_lines(table: pd.DataFrame) -> list[str]:
-    """The heading of exclusions.tsv, and the row that ticking each scan gives."""
-    cells = table[["scan", "suggested_volumes", "verdict_reasons", "oddities", "reason"]]
+    """The heading of exclusions.tsv, and the row that ticking each scan gives.
+
+    A row's reason ends up in the methods, where a failure's files and options have no place.
+    """
+    failure = table["status"].map({"failed": "it could not be fitted"}).fillna("")
+    cells = table[["scan", "suggested_volumes", "grounds", "oddities"]].assign(failure=failure)
     rows = [
         {"scan": scan, "volumes": volumes or "all", "reason": next(filter(None, why), "by eye")}
         for scan, volumes, *why in cells.to_numpy()
@@ -91,8 +95,8 @@ def cohort_page(table: pd.DataFrame, title: str = "Cohort", methods: Any = None)
     """HTML from a table with a row per scan. `methods` has `text` and `references`.
 
     Its columns are `scan` and `status`, and any of `reason`, `remedy`, `report` and `log` (paths
-    relative to this page), `thumbnail`, a verdict's columns, the quality measures, and facts about
-    the participants.
+    relative to this page), `thumbnail`, a verdict's columns and its `grounds`, the quality
+    measures, and facts about the participants.
     """
     # A study may well have a score of its own.
     table = table.rename(columns={name: f"{name}_given" for name in _RANKING})

@@ -111,7 +111,7 @@ def rank_scans(table: pd.DataFrame) -> pd.DataFrame:
 
 def suggestions(table: pd.DataFrame) -> list[dict[str, str]]:
     """Rows for exclusions.tsv. A scan that merely differs from its peers gets none."""
-    cells = table.reindex(columns=["scan", "status", "suggested_volumes", "verdict_reasons"])
+    cells = table.reindex(columns=["scan", "status", "suggested_volumes", "grounds"])
     return [
         {"scan": scan, "volumes": volumes, "reason": reason}
         for scan, status, volumes, reason in cells.astype(object).fillna("").to_numpy()

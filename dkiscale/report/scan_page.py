@@ -105,7 +105,7 @@ def _explained(reason: Reason, attrs: Mapping[str, Any]) -> tuple[str, str, str]
 def _judgement(scan: StoredScan, attrs: Mapping[str, Any], name: str) -> dict[str, Any]:
     measures = quality_measures(scan)
     verdict = judge_store(scan, measures)
-    row = {"scan": name, "volumes": verdict.volumes, "reason": verdict.words}
+    row = {"scan": name, "volumes": verdict.volumes, "reason": verdict.grounds}
     blind = verdict.level == SOUND and "slice_residuals" not in scan and "verdict" not in attrs
     return {
         "verdict": verdict,

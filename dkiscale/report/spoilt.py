@@ -163,6 +163,10 @@ def _limits_of(scan: StoredScan, scheme: Scheme) -> set[str]:
     return limits | {f"{name} {value}" for name, value in (settled or {}).items()}
 
 
+def most_left_out(count: int) -> int:
+    return int(_MOST_LEFT_OUT * count)
+
+
 def dispensable(scan: StoredScan, spoilt: Sequence[Spoilt]) -> list[int]:
     """As many of these volumes as can be left out together, the worst being taken first."""
     if not spoilt or (scheme := scan.scheme) is None:
@@ -171,7 +175,7 @@ def dispensable(scan: StoredScan, spoilt: Sequence[Spoilt]) -> list[int]:
 
     def allowed(volumes: list[int]) -> bool:
         kept = ~np.isin(scan.volume_numbers, volumes)
-        return len(volumes) <= _MOST_LEFT_OUT * len(kept) and (
+        return len(volumes) <= most_left_out(len(kept)) and (
             _limits_of(scan, Scheme(scheme.bvals[kept], scheme.directions[kept])) <= limits
         )
 

@@ -8,7 +8,13 @@ from dkiscale.dataset.provenance import findings_of, shareable
 from dkiscale.io.store.stored import StoredScan
 from dkiscale.report.quality import MEASURES, quality_measures
 from dkiscale.report.slices import SliceSummary
-from dkiscale.report.spoilt import Spoilt, describe_spoilt, dispensable, spoilt_volumes
+from dkiscale.report.spoilt import (
+    Spoilt,
+    describe_spoilt,
+    dispensable,
+    most_left_out,
+    spoilt_volumes,
+)
 from dkiscale.report.wording import capitalised, figure, gist, listed, volume_list
 
 SOUND, LOOK, UNUSABLE = LEVELS = "sound", "look", "do not use"
@@ -20,7 +26,7 @@ _HARMLESS = {
     *("length-unit", "false-length-unit", "tensor-units", "fractional-mask", "out-of-view"),
     *("blank-volume", "noise-volume", "trace-volume", "baseline-without-direction"),
     *("maps-left-out", "unused-volumes", "tensor-of-high-shells", "partial-fourier"),
-    *("interpolated", "unsound-order", "denoised-already", "correlated-noise"),
+    *("interpolated", "unsound-order", "denoised-already", "correlated-noise", "odd-baseline"),
 }
 _MOST_SPOILT = 0.2  # of all the slices of all volumes
 _DROPOUT_PERCENT = 25
@@ -51,6 +57,12 @@ class Verdict(NamedTuple):
         return "all" if self.level == UNUSABLE else volume_list(self.exclude)
 
     @property
+    def grounds(self) -> str:
+        """For leaving out `volumes`. A methods paragraph repeats them."""
+        partly = self.exclude and self.level != UNUSABLE
+        return "; ".join(r.text for r in self.reasons if r.code == SPOILT or not partly)
+
+    @property
     def option(self) -> str:
         return f"--exclude {volume_list(self.exclude)}"
 
@@ -74,7 +86,9 @@ class Verdict(NamedTuple):
     def __str__(self) -> str:
         text = f"Verdict: {self.level}." + f" {capitalised(self.words)}." * bool(self.reasons)
         if self.exclude:
-            text += f"\nTo leave those volumes out, fit again with {self.option}"
+            # Given a store, --exclude counts only the volumes that the store has kept.
+            again = "fit the scan's original files again"
+            text += f"\nTo leave those volumes out, {again} with {self.option}"
         return text
 
 
@@ -98,8 +112,11 @@ def _of_findings(findings: Iterable[Finding]) -> Iterator[Reason]:
 def _of_volumes(spoilt: Sequence[Spoilt], leaving: Sequence[int], count: int) -> Reason:
     text, share = describe_spoilt(spoilt), sum(entry.share for entry in spoilt) / count
     staying = [entry for entry in spoilt if entry.volume not in leaving]
-    if staying:
-        text += f"; the fit cannot do without {listed([str(entry.volume) for entry in staying])}"
+    numbers = listed([str(entry.volume) for entry in staying])
+    if staying and len(leaving) == most_left_out(count):
+        text += f"; too few volumes would remain without {numbers} as well"
+    elif staying:
+        text += f"; the fit cannot do without {numbers}"
     lost = share > _MOST_SPOILT or any(entry.throughout for entry in staying)
     return Reason(SPOILT, UNUSABLE if lost else LOOK, text)
 
@@ -112,13 +129,17 @@ def _verdict(reasons: Iterable[Reason], exclude: Iterable[int] = ()) -> Verdict:
 def _excluded_before(scan: StoredScan) -> list[int]:
     """--max-b leaves out its own volumes again, so they need not be listed."""
     options = scan.attrs.get("options", {})
-    return list(options.get("exclude") or ()) if options.get("max_b") else scan.left_out
+    # Those that a later fit left out of a store are in no option that counts as the input does.
+    limited = options.get("max_b") and "store_volumes" not in options
+    return list(options.get("exclude") or ()) if limited else scan.left_out
 
 
 def judge_store(scan: StoredScan, measures: Mapping[str, float] | None = None) -> Verdict:
-    """A store that was made from another, as by resampling, carries that one's verdict."""
+    """A store that was made from another, as by resampling, carries that one's verdict, but has
+    no volumes to leave out.
+    """
     if "verdict" in scan.attrs:
-        return Verdict.decoded(scan.attrs["verdict"])
+        return Verdict.decoded(scan.attrs["verdict"])._replace(exclude=())
     if measures is None:
         measures = quality_measures(scan, [m for m in MEASURES.values() if m.limits])
     spoilt = spoilt_volumes(scan, SliceSummary(scan)) or []

@@ -42,9 +42,9 @@ def test_a_difference_between_sites_is_stated_with_its_size():
 
 
 def test_only_a_verdict_suggests_an_exclusion():
-    table = summaries(12).assign(suggested_volumes="", verdict_reasons="")
+    table = summaries(12).assign(suggested_volumes="", grounds="")
     table.loc[0, "median_mk"] = 0.3  # Illness can do that.
-    table.loc[1, ["suggested_volumes", "verdict_reasons"]] = ["3,7", "why"]
+    table.loc[1, ["suggested_volumes", "grounds"]] = ["3,7", "why"]
     assert suggestions(table) == [{"scan": "sub-2", "volumes": "3,7", "reason": "why"}]
 
 
@@ -54,3 +54,13 @@ def test_a_studys_own_score_can_split_the_plots():
     assert "score_given" in data["splits"]
     columns = {column["name"]: column["values"] for column in data["columns"]}
     assert dict(zip(columns["scan"], columns["score_given"], strict=True))["sub-2"] == "severe"
+
+
+def test_a_ticked_scans_reason_is_neither_an_error_message_nor_an_earlier_exclusion():
+    table = summaries(3).assign(reason=["a.bval: give --bval.", "Without volume 3 (spike)", ""])
+    table.loc[0, "status"] = "failed"
+    data = json.loads(re.search(r'id="data">(.*?)</script>', cohort_page(table))[1])
+    assert sorted(data["exclusions"]["rows"])[:2] == [
+        "sub-1\tall\tit could not be fitted",
+        "sub-2\tall\tby eye",
+    ]

@@ -201,7 +201,7 @@ def with_every_fate(count):
     table.loc[4, ["status", "reason"]] = ["excluded", "withdrew"]
     table.loc[[3, 4], ["snr", "median_mk"]] = np.nan
     table.loc[5, "median_mk"] = 0.3
-    return table
+    return table.assign(grounds=table["verdict_reasons"])
 
 
 def test_a_cohorts_page_counts_explains_and_gives_rows_to_paste(tmp_path, browser):

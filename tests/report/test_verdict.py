@@ -93,10 +93,34 @@ def test_a_mask_that_was_changed_since_reading_is_not_blamed(tmp_path):
 
 
 def test_a_record_of_the_first_release_is_judged_by_what_it_kept():
-    mended = Finding("blank-volume", "", "there is nothing in volume 3.")
-    assert judge_summary({"snr": 30, "worst_slice_percent": 9}, [mended]) == Verdict(SOUND)
+    mended = [Finding(code, "", "it is left out.") for code in ("blank-volume", "odd-baseline")]
+    assert judge_summary({"snr": 30, "worst_slice_percent": 9}, mended) == Verdict(SOUND)
     verdict = judge_summary({"snr": 30, "worst_slice_percent": 80}, [])
     assert (verdict.level, verdict.volumes) == (LOOK, "")
+
+
+def test_volumes_are_left_out_for_being_spoilt_and_never_from_resampled_maps(store):
+    stored = open_stored(store)
+    verdict = judge_store(stored)
+    assert verdict.words == f"{verdict.grounds}; the run gave warnings"
+    assert "original files again with --exclude 9,20" in str(verdict)
+    stored.attrs = {**stored.attrs, "verdict": verdict.encoded()}
+    assert judge_store(stored) == (LOOK, verdict.reasons, ())
+
+
+def test_volumes_that_were_left_out_of_a_store_stay_in_the_option(store):
+    stored = open_stored(store)
+    options = {"max_b": 2000, "store_volumes": {"exclude": [30]}, "excluded_volumes": [30]}
+    stored.attrs = {**stored.attrs, "options": stored.attrs["options"] | options}
+    assert judge_store(stored).exclude == (9, 20, 30)
+
+
+def test_the_fit_is_not_said_to_need_volumes_that_are_merely_too_many(tmp_path):
+    scan = brain()
+    for volume in range(7, 66, 3):
+        scan["dwi"][:, :, 2 + volume % 4, volume] *= 0.2
+    verdict = judged(scan, tmp_path)
+    assert len(verdict.exclude) == 66 // 4 and "too few volumes would remain" in verdict.words
 
 
 def test_judging_imports_nothing_heavy(store):
