@@ -19,6 +19,7 @@ from dkiscale.report.methods import Methods
 from dkiscale.report.wording import listed
 
 _MOST_LISTED = 8
+_DROPPED = {"blank-volume", "noise-volume", "trace-volume", "odd-baseline"}
 
 
 def _were(count: int) -> str:
@@ -85,7 +86,17 @@ class CohortMethods(Methods):
         elif protocols:
             each = _commonest(protocols, "{1} had {0}", "other protocols")
             sentences.append(f"There were {len(protocols)} protocols: {each}.")
+        if own := self._of_every_scan():
+            sentences.append(f"That omits {count_of(len(own), 'volume')} left out of every scan.")
         return [*sentences, *self._left_out(), *self._corrections()]
+
+    def _of_every_scan(self) -> set[int]:
+        """The volumes of --exclude. A resampled store's options have its own among them."""
+        return set() if "template" in self._options else set(self._options.get("exclude") or ())
+
+    def _despite(self) -> dict[str, str]:
+        fired = Counter(code for r in self._records for code in {f.code for f in r.findings})
+        return {code: _were(count) for code, count in sorted(fired.items())}
 
     def _left_out(self) -> list[str]:
         statuses = Counter(state.status for state in self._states)
@@ -109,16 +120,18 @@ class CohortMethods(Methods):
             )
         if partly:
             rows = (s.exclusion for s in self._states if s.exclusion and s.status == DONE)
-            volumes = sum(len(row.volumes) for row in rows)
+            volumes = sum(len({*row.volumes} - self._of_every_scan()) for row in rows)
             reasons = _commonest(partly, "{} ({})", "other reasons")
             scans = count_of(partly.total())
             sentences.append(f"From {scans}, volumes were left out, {volumes} in all: {reasons}.")
+        if dropped := sum(any(f.code in _DROPPED for f in r.findings) for r in self._records):
+            sentences.append(
+                f"From {count_of(dropped)}, volumes that a check found unusable were left out."
+            )
         return sentences
 
     def _corrections(self) -> list[str]:
         options, sentences = self._options, self._reading()
-        if (own := options.get("exclude")) and "template" not in options:
-            sentences.append(f"Every scan was fitted without {count_of(len(own), 'volume')}.")
         if options.get("max_b"):
             sentences.append(f"Shells above b = {options['max_b']:g} s/mm² were left out.")
         if masked := sum("mask" in record.options for record in self._records):

@@ -127,12 +127,16 @@ class Methods:
             sentences.append(f"The gradient axes {pairs} were exchanged.")
         if options.get("mask") == AUTO_MASK:
             sentences.append("A mask of the tissue was made by thresholding the signal.")
-        fired = {finding.code for finding in findings_of(self._scan.attrs)}
         return sentences + [
-            f"The scan was used although a check found that {_phrase(CHECKS[code])}."
-            for code in options.get("accept") or ()
-            if code in fired and code in CHECKS
+            f"{which} used although a check found that {_phrase(CHECKS[code])}."
+            for code, which in self._despite().items()
+            if code in CHECKS
         ]
+
+    def _despite(self) -> dict[str, str]:
+        """The codes of the checks that were overruled, each with the start of its sentence."""
+        fired = {finding.code for finding in findings_of(self._scan.attrs)}
+        return {code: "The scan was" for code in self._options.get("accept") or () if code in fired}
 
     def _gain(self) -> list[str]:
         sentences, gain = [], self._scan.gain
@@ -163,7 +167,9 @@ class Methods:
             return []
         model = "The diffusion tensor was"
         if model_of(self._options) != "dti":
-            tensors = "diffusion_tensor" in self._scan
+            # A store of resampled maps has no tensors, although they were fitted.
+            known = ESTIMATORS.get(self._options["estimator"])
+            tensors = "diffusion_tensor" in (known.variables if known else self._scan)
             model = "The diffusion and kurtosis tensors" if tensors else "Diffusivity and kurtosis"
             model += f"{self._cite(_KURTOSIS_MODEL)} were"
         estimator = self._method(ESTIMATORS, self._options["estimator"])

@@ -53,6 +53,20 @@ def test_only_scans_whose_volumes_changed_are_fitted_again(bids, out, tmp_path):
     assert refitted(bids, out) == ["sub-01"] and cohorts.maps_of(out) == first
 
 
+def test_the_methods_count_each_volume_once_and_a_blank_one_makes_no_protocol(tmp_path, out, warm):
+    bids = cohorts.make_dataset(tmp_path / "two", 2, shape=(6, 6, 4))
+    signal = files.load(image := cohorts.image_of(bids, "sub-02"))
+    signal[..., 9] = 0
+    files.save(image, signal, files.LAS)
+    out.mkdir()
+    exclude(out, "sub-01\t5\tspike", "sub-01\t5,17,40\tmotion")
+    run(bids, out, "--exclude=40")
+    files.run("run", bids, out, "group")
+    text = (out / "methods.txt").read_text()
+    assert "Each scan had 61 volumes" in text and "That omits 1 volume" in text
+    assert "2 in all: spike; motion" in text and "From 1 scan, volumes that a check" in text
+
+
 def test_a_scan_that_cannot_be_fitted_no_longer_fails_the_run(bids, out):
     cohorts.image_of(bids, "sub-02").write_bytes(b"corrupt")
     out.mkdir()

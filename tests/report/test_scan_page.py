@@ -217,3 +217,8 @@ def test_a_suspect_slice_is_shown_beside_the_signal_that_it_lost(tmp_path):
         assert measured.sum() / fitted.sum() == pytest.approx(0.3, abs=0.02)
         shown, lost = np.sort(fitted[..., 0], None)[-100:], np.sort(whole, None)[-100:]
         np.testing.assert_allclose(shown / shown.mean(), lost / lost.mean(), rtol=0.1)
+
+
+def test_the_methods_name_the_tensors_although_only_maps_were_kept(tmp_path):
+    maps = maps_dataset(mk=np.ones((4, 4, 1))).assign_attrs(options={"estimator": "wls"})
+    assert "diffusion and kurtosis tensors" in methods_of(page_of(maps, tmp_path))[0]

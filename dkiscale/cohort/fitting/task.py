@@ -71,6 +71,13 @@ def open_scan(scan: Scan, options: Options, memo: Memo) -> tuple[NiftiSource, Re
     return source, recipe
 
 
+def _lost_volumes(record: Record) -> bool:
+    """By accident, unlike trace images and volumes of noise, which are no part of a protocol."""
+    codes = {finding.code for finding in record.findings}
+    by_design = codes & {"noise-volume", "trace-volume"}
+    return bool(codes & {"blank-volume", "odd-baseline"}) and not by_design
+
+
 def _acquired_protocol(scan: Scan, options: Options, memo: Memo, fitted: str) -> str:
     """A few spoilt volumes do not give a scan a protocol of its own, but a lost shell does."""
     with suppress(InputError), catch_warnings(action="ignore", category=InputWarning):
@@ -166,7 +173,7 @@ class FitTask(StoredTask):
         for role in paths.keys() - checksums.keys():
             checksums[role] = read.get(paths[role]) or checksum_of(paths[role], bench)
         record = replace(self.describe(job, stored, checksums), reading=_reading_of(source))
-        if job.scan.excluded:
+        if job.scan.excluded or _lost_volumes(record):
             protocol = _acquired_protocol(job.scan, self.settings, bench.memo, record.protocol)
             record = replace(record, protocol=protocol, excluded=[*job.scan.excluded])
         return stored, record
