@@ -10,6 +10,16 @@ from markupsafe import Markup, escape
 from dkiscale.base.types import Array
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 46, 14, 10, 34
+# The corners of the marks that tell groups apart without colour. The first is a plain dot.
+_SHAPES = (
+    (),
+    ((-0.9, -0.9), (0.9, -0.9), (0.9, 0.9), (-0.9, 0.9)),
+    ((0, -1.4), (1.3, 0.9), (-1.3, 0.9)),
+    ((0, -1.4), (1.1, 0), (0, 1.4), (-1.1, 0)),
+    ((0, 1.4), (1.3, -0.9), (-1.3, -0.9)),
+    ((-1.4, 0), (0.9, 1.3), (0.9, -1.3)),
+    ((1.4, 0), (-0.9, 1.3), (-0.9, -1.3)),
+)
 
 
 def _ticks(low: float, high: float, most: int, whole: bool) -> Array:
@@ -26,10 +36,21 @@ def span_of(values: Array) -> tuple[float, float]:
     return low, high if high > low else 1.0
 
 
-def dot(x: float, y: float, colour: str, hint: str, radius: float = 3) -> Markup:
+def dot(x: float, y: float, colour: str, hint: str, radius: float = 3, group: int = 0) -> Markup:
     # A page has hundreds, and Markup.format is slow.
-    shape = f'cx="{x:.1f}" cy="{y:.1f}" r="{radius}" fill="{escape(colour)}"'
-    return Markup(f"<circle {shape}><title>{escape(hint)}</title></circle>")
+    tag, shape = "circle", f'cx="{x:.1f}" cy="{y:.1f}" r="{radius}"'
+    if corners := _SHAPES[group % len(_SHAPES)]:
+        points = " ".join(f"{x + radius * a:.1f},{y + radius * b:.1f}" for a, b in corners)
+        tag, shape = "polygon", f'points="{points}"'
+    return Markup(f'<{tag} {shape} fill="{escape(colour)}"><title>{escape(hint)}</title></{tag}>')
+
+
+def swatch(colour: str, group: int) -> Markup:
+    """A group's dot, for a key."""
+    corners = _SHAPES[group % len(_SHAPES)]
+    outline = ", ".join(f"{50 + 35 * a:.0f}% {50 + 35 * b:.0f}%" for a, b in corners)
+    cut = f"; border-radius: 0; clip-path: polygon({outline})" * bool(corners)
+    return Markup('<span class="swatch" style="background: {}{}"></span>').format(colour, cut)
 
 
 def text(x: float, y: float, words: str, anchor: str = "middle") -> Markup:
@@ -66,11 +87,20 @@ class Chart:
     def _place(self, x: Array | float, y: Array | float) -> tuple[Any, Any]:
         return np.interp(x, self._x, self._across), np.interp(y, self._y, self._up)
 
-    def dots(self, x: Array, y: Array, colours: Sequence[str], hints: Sequence[str]) -> "Chart":
+    def dots(
+        self,
+        x: Array,
+        y: Array,
+        colours: Sequence[str],
+        hints: Sequence[str],
+        groups: Array | int = 0,
+    ) -> "Chart":
+        """Each of the `groups` has a shape of its own."""
         radius = 3 if len(x) < 150 else 1.8
-        for *place, colour, hint in zip(*self._place(x, y), colours, hints, strict=True):
+        marks = zip(*self._place(x, y), colours, hints, np.full(len(x), groups), strict=True)
+        for *place, colour, hint, group in marks:
             if np.isfinite(place).all():
-                self._marks.append(dot(place[0], place[1], colour, hint, radius))
+                self._marks.append(dot(place[0], place[1], colour, hint, radius, group))
         return self
 
     def bars(self, edges: Array, heights: Array) -> "Chart":

@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from dkiscale.base.types import Array
 from dkiscale.math.scheme import Scheme
-from dkiscale.report.charts import Chart, dot, span_of, svg, text
+from dkiscale.report.charts import Chart, dot, span_of, svg, swatch, text
 from dkiscale.report.pictures import SHELLS, Ramp, ramp_colours
 from dkiscale.report.scales import Scale
 from dkiscale.report.slices import SliceSummary
@@ -52,7 +52,7 @@ def _by_volume(
     scheme: Scheme, numbers: Array, values: Array, label: str, size: tuple[int, int] = (340, 200)
 ) -> Chart:
     chart = Chart((-0.5, numbers[-1] + 0.5), span_of(values), ("volume", label), size, "x")
-    return chart.dots(numbers, values, _colours(scheme), _hints(scheme, numbers))
+    return chart.dots(numbers, values, _colours(scheme), _hints(scheme, numbers), scheme.shells)
 
 
 def shell_rows(scheme: Scheme) -> list[dict[str, Any]]:
@@ -61,7 +61,8 @@ def shell_rows(scheme: Scheme) -> list[dict[str, Any]]:
         members = np.flatnonzero(scheme.shells == shell)
         ends = scheme.bvals[members].min(), scheme.bvals[members].max()
         bvals = " to ".join(dict.fromkeys(f"{b:.0f}" for b in ends))
-        rows.append({"bvals": bvals, "volumes": len(members), "colour": colours[members[0]]})
+        mark = swatch(colours[members[0]], shell)
+        rows.append({"bvals": bvals, "volumes": len(members), "swatch": mark})
     return rows
 
 

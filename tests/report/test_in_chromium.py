@@ -250,7 +250,8 @@ def test_coming_back_keeps_the_sort_search_page_split_and_ticks(tmp_path, browse
 
 
 def test_every_row_of_a_cohort_is_printed(tmp_path, browser):
-    with show(summaries(130), tmp_path, browser) as tab:
+    facts = {f"a_long_name_of_a_covariate_{n}": np.resize(["yes", "no"], 130) for n in range(10)}
+    with show(summaries(130).assign(**facts), tmp_path, browser) as tab:
         assert len(cells(tab, "Scan")) == 100
         check_print(tab, LANDSCAPE)
         assert tab.locator("#scans td.scan:visible").count() == 130
@@ -306,3 +307,14 @@ def test_the_page_of_stats_by_keyboard_on_a_phone_and_in_print(source, tmp_path,
     with visit(browser, tmp_path / "report.html") as tab:
         assert tab.locator("figure").count() and tab.locator("tbody tr").count()
         check_layout(tab)
+
+
+def test_every_region_is_printed_and_groups_differ_in_shape(tmp_path, browser):
+    table = stats_inputs.region_table(stats_inputs.covariates(), 33)
+    dk.stats(table, "group * age + site", "group:age", draws=99, out=tmp_path)
+    with visit(browser, tmp_path / "report.html") as tab:
+        for shape, group in (("circle", "control"), ("polygon", "patient")):
+            hints = tab.locator(f"svg {shape} title").all_text_contents()
+            assert hints and all(group in hint for hint in hints)
+        check_print(tab)
+        assert tab.locator("th[scope=row]:visible", has_text="region").count() == 33

@@ -79,7 +79,7 @@ def _padded(values: Array) -> tuple[float, float]:
 
 
 class Plotter:
-    """Plots a value of each scan: coloured by the tested factor, and placed by site.
+    """Plots a value of each scan: coloured and shaped by the tested factor, and placed by site.
 
     A tested number, or the second factor of an interaction, takes the place of site.
     """
@@ -124,4 +124,5 @@ class Plotter:
         counted = "x" * (self._across.dtype == "category")
         labels = str(self._across.name), label
         chart = Chart(limits, _padded(values), labels, counted=counted, names=names)
-        return chart.dots(places[some], values[some], colours[some].tolist(), hints[some])
+        groups = self._hue.cat.codes.to_numpy()[some]
+        return chart.dots(places[some], values[some], colours[some].tolist(), hints[some], groups)

@@ -1,6 +1,6 @@
 """The page that shows a test's design and results."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -14,6 +14,7 @@ from dkiscale.base.types import Array
 from dkiscale.dataset.grid import Grid
 from dkiscale.maps.registry import MAPS
 from dkiscale.options.stats import WILD
+from dkiscale.report.charts import swatch
 from dkiscale.report.mosaics import Mosaic
 from dkiscale.report.pages import render
 from dkiscale.report.panels import Panel
@@ -47,7 +48,7 @@ _REGIONS = {
 class Table(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
-    more: int = 0  # rows that are not shown
+    more: Sequence[list[str]] = ()  # rows that are folded away, except in print
 
 
 class Section(NamedTuple):
@@ -72,9 +73,10 @@ def _table(rows: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> Table:
             "n/a" if pd.isna(row[name]) else format(row[name], form)
             for name, (_, form) in columns.items()
         ]
-        for row in rows.head(_MOST_ROWS).to_dict("records")
+        for row in rows.to_dict("records")
     ]
-    return Table([heading for heading, _ in columns.values()], cells, len(rows) - len(cells))
+    headings = [heading for heading, _ in columns.values()]
+    return Table(headings, cells[:_MOST_ROWS], cells[_MOST_ROWS:])
 
 
 def _panel(plotter: Plotter, name: str, values: Array, title: str, p: float) -> Panel:
@@ -145,7 +147,7 @@ def stats_page(study: Study, sections: list[Section], methods: Paragraph, unit: 
         df=study.design.complete.df[0] if study.options.method == WILD else scans - columns,
         design=_design(study),
         sections=sections,
-        legend=plotter.legend,
+        legend=[(swatch(colour, n), name) for n, (colour, name) in enumerate(plotter.legend)],
         step=plotter.step,
         methods=methods,
     )
