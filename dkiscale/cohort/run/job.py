@@ -59,7 +59,6 @@ class Limits(NamedTuple):
     threads: int = 1
     version: str = VERSION
     storage: Rules = ()
-    most_held: int = 0  # bytes of a scan that may stay in memory
 
 
 class Outcome(NamedTuple):

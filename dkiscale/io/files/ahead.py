@@ -13,7 +13,7 @@ from isal import igzip
 _BLOCK_BYTES = 2**22
 
 
-class InflatedAhead(io.RawIOBase):
+class InflatedAhead(io.BufferedIOBase):
     """The file's content, of which about `most` bytes wait in memory.
 
     Whatever is wrong with the file is raised by the read that comes to it.
@@ -34,19 +34,23 @@ class InflatedAhead(io.RawIOBase):
         except Exception as error:
             self._blocks.put(error)
 
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+    def _next(self, most: int) -> memoryview:
         if not self._rest and not self._ended:
             block = self._blocks.get()
             if isinstance(block, Exception):
                 self._ended = True
                 raise block
             self._rest, self._ended = memoryview(block), not block
-        count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
-        return count
+        piece, self._rest = self._rest[:most], self._rest[most:]
+        return piece
+
+    def read(self, size: int) -> memoryview | bytes:  # type: ignore[override]
+        """So many bytes, or all that are left. They are copied only if they span two blocks."""
+        pieces = []
+        while size and (piece := self._next(size)):
+            pieces.append(piece)
+            size -= len(piece)
+        return pieces[0] if len(pieces) == 1 else b"".join(pieces)
 
     def close(self) -> None:
         self._ended, self._rest = True, memoryview(b"")

@@ -68,14 +68,14 @@ def is_gzipped(path: Location) -> bool:
 
 @contextmanager
 def inflated(
-    file: Any, path: Location, gzipped: bool, ahead: io.RawIOBase | None = None
+    file: Any, path: Location, gzipped: bool, ahead: io.BufferedIOBase | None = None
 ) -> Iterator[io.BufferedIOBase]:
     """`ahead` is the content of a gzipped file, if that is being inflated already."""
     if not gzipped:
         yield file
         return
     try:
-        with io.BufferedReader(ahead) if ahead else igzip.IGzipFile(None, "rb", 1, file) as stream:
+        with ahead or igzip.IGzipFile(None, "rb", 1, file) as stream:
             yield stream
     except (EOFError, igzip.BadGzipFile, IsalError) as error:  # type: ignore[misc]
         raise damaged(path, str(error)) from error

@@ -74,7 +74,7 @@ def skip(stream: Any, count: int) -> int:
 
 @contextmanager
 def stream_voxels(
-    image: NiftiImage, findings: Findings | None = None, ahead: io.RawIOBase | None = None
+    image: NiftiImage, findings: Findings | None = None, ahead: io.BufferedIOBase | None = None
 ) -> Iterator[VoxelStream]:
     """On leaving, the rest of the file is read: only its end holds gzip's checksum.
 

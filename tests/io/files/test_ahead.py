@@ -1,5 +1,4 @@
 import gzip
-import io
 import threading
 import time
 
@@ -27,10 +26,11 @@ def test_no_more_is_held_than_is_allowed_and_closing_ends_the_thread(tmp_path):
         while not raw._blocks.full():
             time.sleep(0.001)
         assert raw._blocks.qsize() == 5
-        assert io.BufferedReader(raw).read(2345) == content[:2345]
+        assert raw.read(2345) == content[:2345]
     assert set(threading.enumerate()) <= before
-    with io.BufferedReader(ahead.InflatedAhead(path, 5000)) as stream:
-        assert (stream.read(), stream.read()) == (content, b"")
+    with ahead.InflatedAhead(path, 5000) as stream:
+        pieces = [stream.read(size) for size in (10, 10**6, 1)]
+        assert pieces == [content[:10], content[10:], b""]
 
 
 CHANGES = {
