@@ -120,7 +120,7 @@ def _do(job: Job, limits: Limits, supervisor: _Supervisor) -> Outcome:
         return _failure(error)
 
 
-def _listen(jobs: "queue.SimpleQueue[tuple[Job, Limits]]") -> None:
+def _listen(jobs: "queue.SimpleQueue[tuple[Job, Limits] | None]") -> None:
     """Pass jobs on. When the supervisor has gone, even by being killed, go too."""
     try:
         with os.fdopen(os.dup(0), "rb") as pipe:
@@ -130,6 +130,7 @@ def _listen(jobs: "queue.SimpleQueue[tuple[Job, Limits]]") -> None:
         pass
     except Exception:
         traceback.print_exc()
+    jobs.put(None)  # The signal's exception is lost if a finaliser happens to be running.
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(_GRACE_SECONDS)
     os._exit(1)
@@ -142,16 +143,17 @@ def serve() -> None:
     supervisor = _Supervisor()
     progress.listeners.append(supervisor.beat)
     Callback(posttask=supervisor.beat).register()
-    jobs: queue.SimpleQueue[tuple[Job, Limits]] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[tuple[Job, Limits] | None] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
     try:
         job = jobs.get()
         # Its task is imported now. Those objects live to the end, and need no more searching.
         gc.freeze()
         gc.set_threshold(20_000, 20, 20)
-        while True:
+        while job:
             supervisor.send(_do(*job, supervisor))
             gc.collect()  # Figures and graphs are full of cycles, which would pile up.
             job = jobs.get()
     except (SystemExit, BrokenPipeError):
-        os._exit(128 + signal.SIGTERM)  # Shutting the interpreter down in order takes 0.3 s.
+        pass
+    os._exit(128 + signal.SIGTERM)  # Shutting the interpreter down in order takes 0.3 s.
