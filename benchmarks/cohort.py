@@ -4,7 +4,7 @@ and in the commands that follow a fit.
     python -m benchmarks.cohort [--scale 0.1] [--only PART ...] [--verbs VERB ...]
 
 Scans are hard links to one file, so reading comes from memory for us and for the peer alike.
-The part `verbs` works through 2,000 scans seven times, so it runs only if it is named.
+The part `verbs` works through 2,000 scans seven times, and takes the longest.
 """
 
 import argparse

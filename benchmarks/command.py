@@ -19,6 +19,7 @@ from benchmarks.common import (
     standard_scan,
 )
 
+EVERYTHING = ["--se", "--maps", "all"]
 CHUNKS = 18  # of the standard scan
 # For the default and for `constrained`, by the number of cores.
 TARGETS = {1: (0.40, 0.33), 2: (0.47, 0.40)}
@@ -31,8 +32,9 @@ def first_run(command: Command, out: Path) -> None:
 
 def beside_mrtrix(scan: Path, out: Path, cores: int) -> tuple[Run, Run]:
     """Returns the default's figures and the peer's."""
-    ours = [fit_command(scan, out / "ours", *more) for more in ([], ["--estimator", "constrained"])]
-    *found, peer = race(*ours, dwi2tensor_command(scan, out / "peer", cores=cores), cores=cores)
+    ours = [fit_command(scan, out, *more) for more in ([], ["--estimator", "constrained"])]
+    theirs = dwi2tensor_command(scan, out, cores=cores)
+    *found, peer = race(*ours, theirs, rounds=5, cores=cores, outputs=out)
     for name, own, most in zip(("Default", "`constrained`"), found, TARGETS[cores], strict=True):
         print_ratio(f"{name} over `dwi2tensor -dkt`, {cores} core(s)", own, peer, at_most=most)
     print_row(f"The default's memory, {cores} core(s) (MB)", "", found[0].megabytes)
@@ -49,13 +51,13 @@ def more_cores(name: str, one: Run, two: Run, pieces: int) -> None:
 
 def options(scan: Path, out: Path) -> None:
     more = [], ["--se"], ["--maps", "all"]
-    usual, errors, every = race(*(fit_command(scan, out / "ours", *words) for words in more))
+    usual, errors, every = race(*(fit_command(scan, out, *words) for words in more), outputs=out)
     print_ratio("`--se` over the default", errors, usual, at_most=1.4)
     print_ratio("The same, in memory", errors, usual, at_most=1.1, memory=True)
     print_ratio("`--maps all` over the default", every, usual, at_most=2)
-    plain = list(dwi2tensor_command(scan, out / "plain"))
+    plain = list(dwi2tensor_command(scan, out))
     del plain[plain.index("-dkt") : plain.index("-dkt") + 2]
-    tensor = race(fit_command(scan, out / "dti", "--estimator", "dti"), plain)
+    tensor = race(fit_command(scan, out, "--estimator", "dti"), plain, outputs=out)
     print_ratio("`dti` over `dwi2tensor` without `-dkt`", *tensor, at_most=1)
     (checking,) = race([*DKISCALE, "check", scan / "dwi.nii.gz", "--mask", scan / "mask.nii.gz"])
     print_row("`dkiscale check` (s)", "", checking.seconds, at_most=2)
@@ -67,6 +69,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=WORK) as folder:
         out = Path(folder)
         first_run(fit_command(scan, out / "ours"), out)
+        for more in ([], ["--estimator", "constrained"], ["--estimator", "dti"], EVERYTHING):
+            run(fit_command(standard_scan(2), out / "warm", *more))  # Compiling raises the peak.
         (one, peer_one), (two, peer_two) = (beside_mrtrix(scan, out, cores) for cores in TARGETS)
         more_cores("The default", one, two, CHUNKS)
         more_cores("`dwi2tensor -dkt`", peer_one, peer_two, 64)

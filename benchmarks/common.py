@@ -66,9 +66,21 @@ def run(command: Command, cores: int = 1) -> Run:
     return Run(seconds, int(done.stderr.split()[-1]) * 1024 / 1e6)
 
 
-def race(*commands: Command, rounds: int = 3, cores: int = 1) -> list[Run]:
-    """Each command's median time and largest memory, taking turns so that all share any drift."""
-    turns = [[run(command, cores) for command in commands] for _ in range(rounds)]
+def race(
+    *commands: Command, rounds: int = 3, cores: int = 1, outputs: Path | None = None
+) -> list[Run]:
+    """Each command's median time and largest memory, taking turns so that all share any drift.
+
+    The folder of `outputs` is emptied before each, so that none has earlier results to replace.
+    """
+
+    def afresh(command: Command) -> Run:
+        if outputs:
+            shutil.rmtree(outputs, ignore_errors=True)
+            outputs.mkdir()
+        return run(command, cores)
+
+    turns = [list(map(afresh, commands)) for _ in range(rounds)]
     return [
         Run(statistics.median(r.seconds for r in runs), max(r.megabytes for r in runs))
         for runs in zip(*turns, strict=True)

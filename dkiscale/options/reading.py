@@ -117,7 +117,7 @@ MASK = Option(
     path,
     "FILE",
     "Voxels to process, or auto.",
-    usual="all",
+    usual="all that hold signal",
     is_file=True,
     keywords=(AUTO_MASK,),
 )

@@ -27,6 +27,8 @@ start_with_one_thread()
 from dkiscale.cohort.run.child import serve
 serve()
 """
+# Otherwise glibc gives each chunk's memory back, and the system must clear it for the next.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 # Importing from a busy shared file system can take minutes.
 _START_SECONDS = 600.0
 _EXIT_SECONDS = 5.0
@@ -53,7 +55,7 @@ class _Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
-            env={**os.environ, "PYTHONPATH": path},
+            env={**_KEEP_MEMORY, **os.environ, "PYTHONPATH": path},
         )
         self._started = False
         self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
