@@ -17,6 +17,8 @@ from dkiscale.options.resources import RESOURCES
 from tests.support import files, model
 from tests.support.cluster import background, scheduler_with_workers, wait_for
 
+pytestmark = pytest.mark.services
+
 
 def test_chunks_workers_and_scheduler_change_no_bit(scan_files, tmp_path):
     def fit(name, *options):

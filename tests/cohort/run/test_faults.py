@@ -10,6 +10,8 @@ import dkiscale as dk
 from tests.support import cohorts, drill, files
 from tests.support.cluster import scheduler_with_workers, wait_for
 
+pytestmark = pytest.mark.services
+
 
 @pytest.fixture
 def prepared(tmp_path, warm):
