@@ -22,7 +22,13 @@ CHUNK_SIZE = Option(
     "chunk_size", size, "SIZE", "The most signal in a chunk.", usual=f"{CHUNK_BYTES >> 20}MiB"
 )
 LIMITS = (WORKERS, Option("memory", size, "SIZE", "Memory to use in all, such as 4GB."), CHUNK_SIZE)
-SCRATCH = Option("scratch", path, "DIR", "For temporary chunks, if they do not stay in memory.", usual="the output")
+SCRATCH = Option(
+    "scratch",
+    path,
+    "DIR",
+    "For temporary chunks, if they do not stay in memory.",
+    usual="the output",
+)
 RESOURCES = (CLUSTER, *LIMITS, SCRATCH)
 
 
