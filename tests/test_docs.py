@@ -20,24 +20,30 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*
 
 
 @pytest.fixture(scope="module")
-def visit():
-    """Opens a page of the site from the disk, offline. Fails if anything could not be loaded."""
+def browser():
     if not SITE.exists():
         pytest.skip("needs the site; run `make docs`")
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page of the site from the disk, offline. Fails if anything could not be loaded."""
     faults = []
-    with chromium() as browser:
-        tab = browser.new_page(offline=True)
-        tab.set_default_timeout(120_000)
-        tab.on("requestfailed", lambda request: faults.append(request.url))
-        tab.on("pageerror", lambda error: faults.append(str(error)))
+    tab = browser.new_page(offline=True)
+    tab.set_default_timeout(120_000)
+    tab.on("requestfailed", lambda request: faults.append(request.url))
+    tab.on("pageerror", lambda error: faults.append(str(error)))
 
-        def open_page(name):
-            faults.clear()
-            tab.goto(f"{SITE.as_uri()}/{name}")
-            assert faults == [], name
-            return tab
+    def open_page(name):
+        tab.goto(f"{SITE.as_uri()}/{name}")
+        assert faults == [], name
+        return tab
 
-        yield open_page
+    yield open_page
+    tab.close()
+    assert faults == []
 
 
 def test_no_figure_is_left_to_fill_in():
@@ -62,7 +68,8 @@ def test_every_page_loads_its_pictures_and_draws_its_formulas_offline(visit):
 
 def test_the_search_finds_a_page(visit):
     tab = visit("search.html?q=ringing")
-    tab.locator("#search-results a[href*='denoising']").first.wait_for()
+    tab.get_by_text("Search finished").wait_for()
+    assert tab.locator("#search-results a[href*='denoising']").count()
 
 
 def test_the_reference_has_every_name(visit):

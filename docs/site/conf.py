@@ -44,3 +44,5 @@ html_extra_path = ["root"]
 html_copy_source = False
 html_show_copyright = False
 html_use_index = False
+# A hit's excerpt is fetched from its page, which a browser refuses for a site on the disk.
+html_show_search_summary = False
