@@ -113,6 +113,22 @@ def test_a_folder_of_exports_holds_only_scans_that_count(bids, out, tmp_path):
     assert "holds an export of sub-02" in refused.stderr
 
 
+def test_another_cohort_with_the_same_names_spares_the_exports(bids, tmp_path):
+    study, other = tmp_path / "study", tmp_path / "other"
+    run(bids, study / "out", "--participant-label", "01")
+    run(bids, other, "--participant-label", "01", "--flip=x")
+    verb("export", study / "out", "--to=mrtrix", "--out", study / "there")
+    study = study.rename(tmp_path / "moved")
+    there = study / "there"
+    assert "1 up to date" in verb("export", study / "out", "--to=mrtrix", "--out", there).stdout
+    before = times_of(there)
+    for command in (["export", other, "--to=mrtrix"], ["maps", other, "--maps=fa"]):
+        assert "exports of a cohort" in verb(*command, "--out", there, expect=2).stderr
+    assert times_of(there) == before
+    verb("export", other, "--to=mrtrix", "--out", there, "--overwrite")
+    assert "1 up to date" in verb("export", other, "--to=mrtrix", "--out", there).stdout
+
+
 def test_peaks_and_pages_need_no_source(bids, out, tmp_path):
     run(bids, out, "--participant-label", "01", "02")
     shutil.rmtree(bids)

@@ -19,7 +19,7 @@ from dkiscale.cohort.covariates import covariate_files, describe_scans, with_who
 from dkiscale.cohort.ledger.pooling import finished_among
 from dkiscale.cohort.ledger.status import State, Survey, is_cohort
 from dkiscale.cohort.run.job import Bench, Job, Task
-from dkiscale.cohort.verbs.leftovers import INDEX, clear_leftovers, refuse_other_scans
+from dkiscale.cohort.verbs.leftovers import INDEX, claim_for, clear_leftovers, refuse_other_scans
 from dkiscale.cohort.verbs.running import Tally, do_jobs, in_shard, job_for, require_tensors
 from dkiscale.dataset.variables import require
 from dkiscale.io.files.location import Location, each
@@ -180,6 +180,7 @@ def export_scans(cohort: Location, task: Export, running: Options) -> Tally:
     jobs = [job for job in each(lambda state: _job(task, state), mine, out) if job]
     with made_if_needed(out):
         if apart:
+            claim_for(cohort, out, task.overwrite)
             _write_index(cohort, out, states)
         tally = do_jobs(jobs, len(mine), running, cohort, out)
     if apart:

@@ -7,13 +7,16 @@ from functools import partial
 from dkiscale.base.errors import InputError, warn
 from dkiscale.base.words import some_of
 from dkiscale.cohort import names
+from dkiscale.cohort.ledger.documents import digest
 from dkiscale.cohort.ledger.status import DONE, EXCLUDED, SKIPPED, State
+from dkiscale.cohort.sidecars import link_to
 from dkiscale.io.files.checksum import is_unchanged
 from dkiscale.io.files.location import Location, each
 from dkiscale.io.tables import read_table
 from dkiscale.pipeline.receipts import hidden_receipt
 
 INDEX = "index.tsv"
+_OWNER = ".dkiscale-cohort"
 _REMOVED, _OUTDATED = "removed", "outdated"
 
 
@@ -28,6 +31,24 @@ def refuse_other_scans(out: Location, states: Sequence[State]) -> None:
     if others := [stem for stem in stems if stem not in known]:
         cause = f"holds an export of {some_of(others)}, which this cohort does not have."
         raise InputError("foreign-output", out, cause, "Choose another --out.")
+
+
+def claim_for(cohort: Location, out: Location, overwrite: bool) -> None:
+    """Two studies may both have a sub-01, and the second's would pass for a refit of the first's.
+
+    A cohort is known by its place, which on a disk is relative, so that both folders may move.
+    """
+    cohort, file = cohort.resolve(), out / _OWNER
+    mark = digest(link_to(cohort, out.resolve()) if out.local else str(cohort)).encode()
+    held = file.read_bytes() if file.exists() else None
+    if held not in (None, mark) and not overwrite:
+        cause = f"holds exports of a cohort that was not at {cohort}."
+        remedy = (
+            "Choose another --out or, if this is that cohort and it has moved, add --overwrite."
+        )
+        raise InputError("foreign-output", out, cause, remedy)
+    if held != mark:
+        file.write_bytes(mark)
 
 
 def _is_current(sidecar: Location, state: State) -> bool:
