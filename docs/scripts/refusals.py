@@ -1,12 +1,16 @@
 """Print the tables of refusals in docs/methods/checks.md: python -m docs.scripts.refusals"""
 
 import tempfile
+import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 
+from dkiscale.base.errors import InputWarning
 from dkiscale.checks.table.continuity import ARRANGEMENTS
+from dkiscale.dataset.provenance import AXES_CONFIRMED, findings_of
 from docs.scripts.sound_scans import SoundScan, sound_scan, sound_scans
 from tests.support import faulty_scans as faults
 from tests.support.files import REAL_SCANS
@@ -79,6 +83,20 @@ def print_axes(real: list[SoundScan], folder: Path) -> None:
         print(f"| {name} | {share(found)} | {share(mended)} |")
 
 
+def print_fresh_axes(folder: Path) -> None:
+    """On heads that played no part in setting the check's thresholds."""
+    outcomes: Counter[tuple[str, str]] = Counter()
+    for number in range(120):
+        scan = sound_scan(2000 + number, BRAINS[number % 3], zoom=2)
+        for table, turn in (("right", 0), ("negated", 1 + number % 3)):
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                read = faults.opened(faults.rearranged_axes(scan, ARRANGEMENTS[turn]), folder)
+            warned = "gradient-axes" in [finding.code for finding in findings_of(read.attrs)]
+            otherwise = "passed" if read.attrs[AXES_CONFIRMED] else "undecided"
+            outcomes[table, "warned" if warned else otherwise] += 1
+    print(dict(sorted(outcomes.items())))
+
+
 def main() -> None:
     real = [faults.real_scan(name) for name in REAL_SCANS]
     with tempfile.TemporaryDirectory() as scratch:
@@ -89,6 +107,7 @@ def main() -> None:
             print(f"Of {len(found)} {label} scans, {len(refused)} are refused.", refused or "")
         print_faults(real, folder)
         print_axes(real, folder)
+        print_fresh_axes(folder)
 
 
 if __name__ == "__main__":
