@@ -27,6 +27,8 @@ RUNNING = "running"  # only for `status`: an analysis goes by the records alone
 COLUMNS = ("scan", "status", "reason", "cause", "seconds", "log")
 # Above this many scans, one listing of a bucket is quicker than one for each scan.
 _LIST_ALL = 8
+# Fields of a record that take much of its memory, and seldom differ between scans.
+_OFTEN_ALIKE = ("options", "images", "kinds", "shape", "affine")
 _LEFT_OUT = "It was left out when this folder was last made."
 
 
@@ -79,6 +81,11 @@ class Survey:
         self.exclusions = Exclusions(out)
         self._memo = Memo()
         self._reachable: dict[str, bool] = {}
+        self._held: dict[str, Any] = {}
+
+    def _shared(self, value: Any) -> Any:
+        """One copy for all the scans that have this value."""
+        return self._held.setdefault(repr(value), value)
 
     def _can_reach(self, file: Location) -> bool:
         if file.local:
@@ -150,7 +157,9 @@ class Survey:
         inputs = {role: f for role, f in record.inputs.items() if role in ("bvec", MADE_FROM)}
         stores = {n: seen for n, seen in record.files.items() if n.endswith(names.STORE)}
         store = next((journal.whole(n) if saving else journal.folder / n for n in stores), None)
-        slim = replace(record, files=stores, inputs=inputs)
+        alike = {name: self._shared(getattr(record, name)) for name in _OFTEN_ALIKE}
+        summary = {self._shared(name): value for name, value in record.summary.items()}
+        slim = replace(record, files=stores, inputs=inputs, summary=summary, **alike)
         touched = saving or bool(record.touched(present))
         return State(entry, DONE, record=slim, store=store, touched=touched)
 
