@@ -9,6 +9,7 @@ import sys
 
 PARTS = (
     "command",
+    "scaling",
     "cohort",
     "stats",
     "regions",

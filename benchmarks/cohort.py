@@ -87,6 +87,8 @@ def standard_scans(count: int) -> None:
     label = f"{count} standard scans on two cores, over two `dwi2tensor` loops"
     print_ratio(label, usual, peer, at_most=0.35)
     print_ratio("`constrained`", fit_cohort(bids, "--estimator", "constrained"), peer, at_most=0.3)
+    one, two = fit_cohort(bids, "--workers", "1").seconds, usual.seconds
+    print_row("Two workers against one", f"{one:.1f} s, {two:.1f} s", one / two, at_least=1.8)
     for name, command, added in (("maps", [*DKISCALE, "maps", out], "kfa"), ("run", fit, "rtk")):
         adding = run([*command, "--maps", added], cores=2)
         print_ratio(f"Adding a map by `{name}`, over fitting", adding, usual, at_most=1 / 3)

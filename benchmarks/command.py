@@ -56,6 +56,8 @@ def options(scan: Path, out: Path) -> None:
     print_ratio("The same, in memory", errors, usual, at_most=1.1, memory=True)
     print_ratio("`--maps all` over the default", every, usual, at_most=2)
     plain = list(dwi2tensor_command(scan, out))
+    linear = race(fit_command(scan, out, "--estimator", "wls"), plain, outputs=out)
+    print_ratio("`wls` over `dwi2tensor -dkt`", *linear, at_most=0.6)
     del plain[plain.index("-dkt") : plain.index("-dkt") + 2]
     tensor = race(fit_command(scan, out, "--estimator", "dti"), plain, outputs=out)
     print_ratio("`dti` over `dwi2tensor` without `-dkt`", *tensor, at_most=1)
@@ -69,7 +71,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=WORK) as folder:
         out = Path(folder)
         first_run(fit_command(scan, out / "ours"), out)
-        for more in ([], ["--estimator", "constrained"], ["--estimator", "dti"], EVERYTHING):
+        others = (["--estimator", name] for name in ("constrained", "wls", "dti"))
+        for more in ([], *others, EVERYTHING):
             run(fit_command(standard_scan(2), out / "warm", *more))  # Compiling raises the peak.
         (one, peer_one), (two, peer_two) = (beside_mrtrix(scan, out, cores) for cores in TARGETS)
         more_cores("The default", one, two, CHUNKS)

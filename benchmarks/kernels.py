@@ -1,9 +1,18 @@
-"""The estimators' kernels beside DIPY, for each voxel. Needs cvxpy."""
+"""The estimators' kernels beside DIPY and MRtrix3, for each voxel. Needs cvxpy."""
 
+import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.common import print_heading, print_row, standard_scan, timed
+from benchmarks.common import (
+    WORK,
+    dwi2tensor_command,
+    print_heading,
+    print_row,
+    race,
+    standard_scan,
+    timed,
+)
 
 # isort: split
 import nibabel as nib
@@ -35,6 +44,18 @@ def masked_signal(scan: Path) -> tuple[Array, Scheme]:
     return np.ascontiguousarray(signal), checked.scheme
 
 
+def dwi2tensor_fitting(scan: Path) -> float:
+    """Its seconds, less those that it takes to read and write when its mask has one voxel."""
+    mask = nib.load(scan / "mask.nii.gz")
+    lone = np.zeros(mask.shape, np.uint8)
+    lone[50, 50, 0] = 1
+    with tempfile.TemporaryDirectory(dir=WORK) as folder:
+        nib.save(nib.Nifti1Image(lone, mask.affine), file := Path(folder, "lone.nii.gz"))
+        usual = dwi2tensor_command(scan, Path(folder))
+        whole, idle = race(usual, [file if w == scan / "mask.nii.gz" else w for w in usual])
+    return whole.seconds - idle.seconds
+
+
 def kernels(scan: Path) -> None:
     signal, scheme = masked_signal(scan)
     voxels = signal.shape[1]
@@ -46,6 +67,12 @@ def kernels(scan: Path) -> None:
         fit(chunks[0], scheme)
         return timed(lambda: [fit(chunk, scheme) for chunk in chunks], 3, warm_up=False) / voxels
 
+    def print_pair(estimator: str, name: str, peer: float, target: float) -> None:
+        ours = seconds_each(estimator)
+        figures = f"{ours * 1e6:.2f} µs, {peer * 1e6:.0f} µs"
+        print_row(f"`{estimator}` against {name}", figures, peer / ours, at_least=target)
+
+    print_pair("iwls", "`dwi2tensor -dkt`", dwi2tensor_fitting(scan) / voxels, 6)
     table = gradient_table(scheme.bvals, bvecs=scheme.directions)
     for estimator, name, options, count, target in PAIRS:
         model = DiffusionKurtosisModel(table, **options)
@@ -54,9 +81,7 @@ def kernels(scan: Path) -> None:
         # The median of batches spares DIPY the few voxels on which its solver stalls for seconds.
         batches = np.split(sample, BATCHES)
         peer = np.median([timed(partial(model.fit, b), 1, warm_up=False) / len(b) for b in batches])
-        ours = seconds_each(estimator)
-        figures = f"{ours * 1e6:.2f} µs, {peer * 1e6:.0f} µs"
-        print_row(f"`{estimator}` against DIPY's {name}", figures, peer / ours, at_least=target)
+        print_pair(estimator, f"DIPY's {name}", peer, target)
 
 
 def main() -> None:
