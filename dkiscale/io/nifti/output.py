@@ -1,5 +1,6 @@
 """Writing images as NIfTI, a chunk at a time."""
 
+import io
 import math
 import shutil
 import tempfile
@@ -76,10 +77,15 @@ def image_stream(
     if accepted:
         note = f"dkiscale --accept {','.join(accepted)}"
         header.extensions.append(nib.nifti1.Nifti1Extension("comment", note.encode()))
+    header.write_to(start := io.BytesIO())
     with path.open("wb") as file:
         gzipped = path.name.lower().endswith(".gz")
         with igzip.IGzipFile("", "wb", 1, file, mtime=0) if gzipped else file as stream:
-            header.write_to(stream)
+            # Unless its first piece is tiny, ISA-L hashes an address in memory, and now and then
+            # gives other bytes for the same image.
+            stream.write(start.getvalue()[:4])
+            stream.flush()
+            stream.write(start.getvalue()[4:])
             yield stream
 
 
