@@ -1,7 +1,7 @@
 """Shutting Dask down without risk to finished work."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 
@@ -18,3 +18,14 @@ def closing_quietly(service: Any) -> Iterator[Any]:
     finally:
         with suppress(OSError, RuntimeError, AssertionError):
             service.__exit__(None, None, None)
+
+
+def silenced_below(level: int) -> AbstractContextManager[None]:
+    """Enter this before a cluster starts.
+
+    A cluster's own `silence_logs` ends before its event loop does, so a last message to a worker
+    that has gone would print a traceback.
+    """
+    from distributed.utils import silence_logging_cmgr
+
+    return silence_logging_cmgr(level)

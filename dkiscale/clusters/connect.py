@@ -12,7 +12,7 @@ import dask
 from dkiscale.base.blas import THREAD_VARIABLES
 from dkiscale.base.errors import InputError, WorkError
 from dkiscale.base.progress import notice
-from dkiscale.clusters.closing import closing_quietly
+from dkiscale.clusters.closing import closing_quietly, silenced_below
 from dkiscale.clusters.cluster import Cluster
 from dkiscale.clusters.resources import MEMORY_STEPS, Allocation, names_queue
 from dkiscale.dataset.compute import watchers
@@ -35,6 +35,7 @@ def _local_cluster(allocation: Allocation, stack: ExitStack) -> Any:
     # Dask's HTTP ports have no authentication and cannot be closed, so they get no pages.
     pages: dict[str, Any] = {f"distributed.{r}.http.routes": [] for r in ("scheduler", "worker")}
     stack.enter_context(dask.config.set({**environment, **limits, **pages}))
+    stack.enter_context(silenced_below(logging.ERROR))
     cluster = LocalCluster(
         n_workers=allocation.workers,
         threads_per_worker=1,
@@ -45,7 +46,7 @@ def _local_cluster(allocation: Allocation, stack: ExitStack) -> Any:
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         local_directory=str(stack.enter_context(scratch_folder(None))),
-        silence_logs=logging.ERROR,
+        silence_logs=logging.ERROR,  # for the workers
     )
     return stack.enter_context(closing_quietly(cluster))
 

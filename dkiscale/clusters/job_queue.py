@@ -15,7 +15,7 @@ from platformdirs import user_state_dir
 
 from dkiscale.base.errors import InputError
 from dkiscale.base.progress import notice
-from dkiscale.clusters.closing import closing_quietly
+from dkiscale.clusters.closing import closing_quietly, silenced_below
 from dkiscale.clusters.job_script import Launch, local_path
 from dkiscale.clusters.jobs import Jobs
 from dkiscale.clusters.queue_file import QueueFile
@@ -82,11 +82,7 @@ def _start_scheduler(queue: QueueFile, security: Security) -> Any:
     }
     try:
         with dask.config.set({} if options["dashboard"] else _NO_PAGES):
-            return SpecCluster(
-                scheduler={"cls": Scheduler, "options": options},
-                security=security,
-                silence_logs=logging.CRITICAL,
-            )
+            return SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
     except RuntimeError as error:
         cause = f"the scheduler cannot listen ({error})."
         remedy = "Check interface and scheduler-options."
@@ -102,6 +98,7 @@ def start_queue(queue: QueueFile, cores: int | None, tasks: int, stack: ExitStac
         logs = local_path(folder)
         logs.mkdir(parents=True, exist_ok=True)
     security = _make_keys(keys)
+    stack.enter_context(silenced_below(logging.CRITICAL))
     scheduler = stack.enter_context(closing_quietly(_start_scheduler(queue, security)))
     client = stack.enter_context(closing_quietly(Client(scheduler, security=security)))
     address = scheduler.scheduler.contact_address or scheduler.scheduler.address

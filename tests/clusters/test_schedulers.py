@@ -1,6 +1,9 @@
 import http.client
+import json
+import os
 import socket
 import subprocess
+import sys
 from contextlib import closing
 
 import psutil
@@ -15,7 +18,7 @@ from dkiscale.clusters.resources import allocate
 from dkiscale.options.option import Options
 from dkiscale.options.resources import RESOURCES
 from tests.support import files, model
-from tests.support.cluster import background, scheduler_with_workers, wait_for
+from tests.support.cluster import background, on_path, scheduler_with_workers, wait_for
 
 pytestmark = pytest.mark.services
 
@@ -104,3 +107,35 @@ def test_chunks_shrink_before_workers_are_given_up(cluster, workers):
     allocation = allocate(Options(RESOURCES, {"cluster": cluster, "workers": 16, "memory": "2GB"}))
     assert allocation.workers == workers
     assert allocation.chunk_bytes < 20 * 2**20
+
+
+LATE_MESSAGE = """
+import logging, sys
+from contextlib import ExitStack
+from pathlib import Path
+from distributed.deploy.cluster import Cluster
+from dkiscale.clusters import connect, job_queue, queue_file, resources
+
+async def close(self, plain=Cluster._close):
+    print("closing")
+    logging.getLogger("distributed.batched").info("A worker has gone.")
+    await plain(self)
+
+Cluster._close = close
+with ExitStack() as stack:
+    if sys.argv[1] == "local":
+        connect._local_cluster(resources.Allocation("local", 1, 1, None, None), stack)
+    else:
+        job_queue.start_queue(queue_file.read_queue_file(Path(sys.argv[2])), 1, 0, stack)
+"""
+
+
+@pytest.mark.parametrize("kind", ["local", "queue"])
+def test_dask_stays_silent_until_it_has_closed(kind, tmp_path):
+    """A message to a worker that has just left can fail at the last moment."""
+    settings = {"cores": 1, "memory": "1GB", "interface": "lo", "shared-temp-directory": tmp_path}
+    (queue := tmp_path / "queue.yaml").write_text(json.dumps({"slurm": settings}, default=str))
+    command = [sys.executable, "-c", LATE_MESSAGE, kind, queue]
+    refusing = os.environ | on_path(tmp_path, "sbatch", ["false"])
+    done = subprocess.run(command, capture_output=True, text=True, check=False, env=refusing)
+    assert done.stdout == "closing\n" and "has gone" not in done.stderr, done.stderr

@@ -152,7 +152,7 @@ def test_a_cohort_survives_scancel_and_the_loss_of_the_cache(slurm, study, tmp_p
         process.send_signal(signal.SIGCONT)
         log = process.communicate(timeout=400)[0]
     assert process.returncode == 0, log
-    assert "Traceback" not in log
+    assert "Traceback" not in log, log
     assert cohorts.maps_of(out) == expected
 
 
