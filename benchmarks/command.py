@@ -55,9 +55,10 @@ def options(scan: Path, out: Path) -> None:
     print_ratio("`--se` over the default", errors, usual, at_most=1.4)
     print_ratio("The same, in memory", errors, usual, at_most=1.1, memory=True)
     print_ratio("`--maps all` over the default", every, usual, at_most=2)
-    plain = list(dwi2tensor_command(scan, out))
-    linear = race(fit_command(scan, out, "--estimator", "wls"), plain, outputs=out)
+    peer = dwi2tensor_command(scan, out)
+    linear = race(fit_command(scan, out, "--estimator", "wls"), peer, outputs=out)
     print_ratio("`wls` over `dwi2tensor -dkt`", *linear, at_most=0.6)
+    plain = list(peer)
     del plain[plain.index("-dkt") : plain.index("-dkt") + 2]
     tensor = race(fit_command(scan, out, "--estimator", "dti"), plain, outputs=out)
     print_ratio("`dti` over `dwi2tensor` without `-dkt`", *tensor, at_most=1)

@@ -44,11 +44,12 @@ def fit_command(scan: Path, out: Path, *options: str) -> Command:
     return [*DKISCALE, "fit", *files, "--overwrite", *options]
 
 
-def dwi2tensor_command(scan: Path, out: Path, cores: int = 1) -> Command:
+def dwi2tensor_command(scan: Path, out: Path, cores: int = 1, mask: Path | None = None) -> Command:
     out.mkdir(parents=True, exist_ok=True)
     inputs = [scan / "dwi.nii.gz", "-fslgrad", scan / "dwi.bvec", scan / "dwi.bval"]
     outputs = [out / "dt.nii", "-dkt", out / "dkt.nii", "-force", "-quiet"]
-    return ["dwi2tensor", *inputs, "-mask", scan / "mask.nii.gz", *outputs, "-nthreads", str(cores)]
+    inputs += ["-mask", mask or scan / "mask.nii.gz"]
+    return ["dwi2tensor", *inputs, *outputs, "-nthreads", str(cores)]
 
 
 def run(command: Command, cores: int = 1) -> Run:

@@ -50,9 +50,9 @@ def dwi2tensor_fitting(scan: Path) -> float:
     lone = np.zeros(mask.shape, np.uint8)
     lone[50, 50, 0] = 1
     with tempfile.TemporaryDirectory(dir=WORK) as folder:
-        nib.save(nib.Nifti1Image(lone, mask.affine), file := Path(folder, "lone.nii.gz"))
-        usual = dwi2tensor_command(scan, Path(folder))
-        whole, idle = race(usual, [file if w == scan / "mask.nii.gz" else w for w in usual])
+        out, file = Path(folder), Path(folder, "lone.nii.gz")
+        nib.save(nib.Nifti1Image(lone, mask.affine), file)
+        whole, idle = race(dwi2tensor_command(scan, out), dwi2tensor_command(scan, out, mask=file))
     return whole.seconds - idle.seconds
 
 

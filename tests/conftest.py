@@ -6,6 +6,7 @@ from hypothesis import settings
 from dkiscale.cohort.run import runner
 from dkiscale.cohort.run.process import Children
 from tests.support import files, model
+from tests.support.browser import chromium
 from tests.support.services import s3_server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -70,3 +71,10 @@ def kept_children():
 def warm(kept_children, monkeypatch):
     """Runs in this process share their worker processes, each of which takes seconds to start."""
     monkeypatch.setattr(runner, "Children", lambda: kept_children)
+
+
+# Not for the session: Playwright keeps an event loop running, which would upset Dask's.
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as running:
+        yield running

@@ -10,7 +10,6 @@ import pytest
 import dkiscale as dk
 from dkiscale.cli.main import cli
 from dkiscale.pipeline.jobs.catalogue import catalogue
-from tests.support.browser import chromium
 from tests.support.files import ROOT
 
 pytestmark = pytest.mark.manual
@@ -19,17 +18,11 @@ SITE = ROOT / "build" / "site"
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-@pytest.fixture(scope="module")
-def browser():
-    if not SITE.exists():
-        pytest.skip("needs the site; run `make docs`")
-    with chromium() as started:
-        yield started
-
-
 @pytest.fixture
 def visit(browser):
     """Opens a page of the site from the disk, offline. Fails if anything could not be loaded."""
+    if not SITE.exists():
+        pytest.skip("needs the site; run `make docs`")
     faults = []
     tab = browser.new_page(offline=True)
     tab.set_default_timeout(120_000)

@@ -1,6 +1,5 @@
 import http.client
 import json
-import os
 import socket
 import subprocess
 import sys
@@ -136,6 +135,6 @@ def test_dask_stays_silent_until_it_has_closed(kind, tmp_path):
     settings = {"cores": 1, "memory": "1GB", "interface": "lo", "shared-temp-directory": tmp_path}
     (queue := tmp_path / "queue.yaml").write_text(json.dumps({"slurm": settings}, default=str))
     command = [sys.executable, "-c", LATE_MESSAGE, kind, queue]
-    refusing = os.environ | on_path(tmp_path, "sbatch", ["false"])
+    refusing = on_path(tmp_path, "sbatch", ["false"])
     done = subprocess.run(command, capture_output=True, text=True, check=False, env=refusing)
     assert done.stdout == "closing\n" and "has gone" not in done.stderr, done.stderr

@@ -10,20 +10,13 @@ import pytest
 import dkiscale as dk
 from dkiscale.report.cohort_page import cohort_page
 from tests.support import files, stats_inputs
-from tests.support.browser import check_layout, check_print, chromium, visit
+from tests.support.browser import check_layout, check_print, visit
 from tests.support.pages import DROPOUT, MARKUP, MIS_SCALED, NOISY, simulate_cohort, summaries
 
 pytestmark = [pytest.mark.services, pytest.mark.xdist_group("chromium")]
 
 CLIPBOARD = {"permissions": ["clipboard-read", "clipboard-write"]}
 LANDSCAPE = 1047  # A4's printed width
-
-
-# Not for the session: Playwright keeps an event loop running, which would upset Dask's.
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as running:
-        yield running
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """Where each scan of an output folder stands. It is worked out afresh from the records."""
 
 import contextlib
+import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -158,7 +159,7 @@ class Survey:
         stores = {n: seen for n, seen in record.files.items() if n.endswith(names.STORE)}
         store = next((journal.whole(n) if saving else journal.folder / n for n in stores), None)
         alike = {name: self._shared(getattr(record, name)) for name in _OFTEN_ALIKE}
-        summary = {self._shared(name): value for name, value in record.summary.items()}
+        summary = {sys.intern(name): value for name, value in record.summary.items()}
         slim = replace(record, files=stores, inputs=inputs, summary=summary, **alike)
         touched = saving or bool(record.touched(present))
         return State(entry, DONE, record=slim, store=store, touched=touched)
