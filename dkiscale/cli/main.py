@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from dkiscale.base.errors import InputError, InputWarning, WorkError
+from dkiscale.base.interrupts import interrupt_on
 from dkiscale.base.version import VERSION
 from dkiscale.cli import commands
 from dkiscale.cli.options import with_storage_option
@@ -69,11 +70,10 @@ def main() -> None:
     from dkiscale.base.blas import start_with_one_thread
 
     start_with_one_thread()
-    # A queue ends a job with SIGTERM; treating it as Ctrl-C clears scratch away.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # So does closing the terminal, except under nohup.
-    if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
-        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    # A queue ends a job with SIGTERM, and a closed terminal with SIGHUP. Treating them as Ctrl-C
+    # clears scratch away. What nohup or a shell's background job ignores stays ignored.
+    heeded = [s for s in (signal.SIGINT, signal.SIGHUP) if signal.getsignal(s) != signal.SIG_IGN]
+    interrupt_on(signal.SIGTERM, *heeded)
     # Importing makes millions of objects that live to the end, and searching them for cycles,
     # then and at exit, would take a tenth of a whole fit.
     gc.set_threshold(200_000, 20, 20)

@@ -13,6 +13,7 @@ import dask.threaded
 from dask.callbacks import Callback
 
 from dkiscale.base.blas import thread_count
+from dkiscale.base.interrupts import safe_ctrl_c
 from dkiscale.base.progress import progress_bar
 from dkiscale.dataset.halos import sweep_once
 
@@ -45,7 +46,7 @@ def _on_threads(collections: tuple[Any, ...], label: str) -> tuple[Any, ...]:
         callbacks = [callback._callback, *Callback.active]
         # Leaving the pool waits for running tasks, so none outlives a failure and writes into
         # a folder that is being cleared.
-        with ThreadPoolExecutor(thread_count()) as pool:
+        with safe_ctrl_c(), ThreadPoolExecutor(thread_count()) as pool:
             options = {"scheduler": dask.threaded.get, "pool": pool, "callbacks": callbacks}
             return tuple(dask.compute(*collections, **options))
 

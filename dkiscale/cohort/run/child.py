@@ -12,7 +12,6 @@ import os
 import pickle
 import queue
 import signal
-import sys
 import threading
 import time
 import traceback
@@ -26,6 +25,7 @@ from dask.callbacks import Callback
 
 from dkiscale.base import progress
 from dkiscale.base.errors import Finding, FindingError, InputError, InputWarning
+from dkiscale.base.interrupts import interrupt_on
 from dkiscale.base.version import VERSION
 from dkiscale.cohort.ledger.usage import forget_peak_memory, this_place, utc_now
 from dkiscale.cohort.run.job import DISK_FULL, Bench, Job, Limits, Outcome
@@ -120,7 +120,7 @@ def _do(job: Job, limits: Limits, supervisor: _Supervisor) -> Outcome:
         return _failure(error)
 
 
-def _listen(jobs: "queue.SimpleQueue[tuple[Job, Limits] | None]") -> None:
+def _listen(jobs: "queue.SimpleQueue[tuple[Job, Limits]]") -> None:
     """Pass jobs on. When the supervisor has gone, even by being killed, go too."""
     try:
         with os.fdopen(os.dup(0), "rb") as pipe:
@@ -130,7 +130,6 @@ def _listen(jobs: "queue.SimpleQueue[tuple[Job, Limits] | None]") -> None:
         pass
     except Exception:
         traceback.print_exc()
-    jobs.put(None)  # The signal's exception is lost if a finaliser happens to be running.
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(_GRACE_SECONDS)
     os._exit(1)
@@ -138,22 +137,21 @@ def _listen(jobs: "queue.SimpleQueue[tuple[Job, Limits] | None]") -> None:
 
 def serve() -> None:
     faulthandler.enable()
-    # Unwinding clears the scratch folder away.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    interrupt_on(signal.SIGTERM)  # Unwinding clears the scratch folder away.
     supervisor = _Supervisor()
     progress.listeners.append(supervisor.beat)
     Callback(posttask=supervisor.beat).register()
-    jobs: queue.SimpleQueue[tuple[Job, Limits] | None] = queue.SimpleQueue()
+    jobs: queue.SimpleQueue[tuple[Job, Limits]] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(jobs,), daemon=True).start()
     try:
         job = jobs.get()
         # Its task is imported now. Those objects live to the end, and need no more searching.
         gc.freeze()
         gc.set_threshold(20_000, 20, 20)
-        while job:
+        while True:
             supervisor.send(_do(*job, supervisor))
             gc.collect()  # Figures and graphs are full of cycles, which would pile up.
             job = jobs.get()
-    except (SystemExit, BrokenPipeError):
+    except (KeyboardInterrupt, BrokenPipeError):
         pass
     os._exit(128 + signal.SIGTERM)  # Shutting the interpreter down in order takes 0.3 s.
