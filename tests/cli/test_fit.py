@@ -181,8 +181,10 @@ def test_overwrite_replaces_our_files_and_no_others(scan_files, out):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_stopped_run_harms_nothing(scan_files, out, stop):
-    command = ["fit", scan_files.dwi, "--out", out, "--overwrite"]
+def test_a_stopped_run_harms_nothing(tmp_path, out, stop):
+    # So many chunks that the run is far from its end when the signal comes.
+    scan = files.write_scan(tmp_path / "my scan", model.noisy_scan((14, 12, 20)))
+    command = ["fit", scan.dwi, "--out", out, "--overwrite"]
     run(*command)
     before = files.snapshot(out)
     # A shell's background job, as the tests may be, hands down an ignored Ctrl-C.
