@@ -18,6 +18,7 @@ from dkiscale.cohort.run.runner import allocate_scans, workers_for
 from dkiscale.io.files.paths import locate
 from dkiscale.options.cohort import RUNNING
 from dkiscale.options.option import Options
+from tests.support.cluster import wait_for
 
 FULL = Outcome.failed("disk-full", "The disk is full.")
 
@@ -108,7 +109,13 @@ def test_if_all_are_bad_the_run_is_refused_and_none_is_closed(workers):
 )
 def test_a_worker_that_goes_bad_is_dropped_and_fails_no_scan(workers, monkeypatch, blind, reason):
     monkeypatch.setattr(roster, "_TRUSTED_SECONDS", 0)
-    workers.fails = lambda worker, scan: worker == 1
+
+    def fails(worker, scan):
+        if worker == 0:  # Or it might finish all before the other has shown its fault.
+            wait_for(lambda: sum(name == 1 for name, _ in workers.tried) >= (1 if blind else 3))
+        return worker == 1
+
+    workers.fails = fails
     with pytest.warns(InputWarning, match=f"Dropped a worker on .*{reason}"):
         outcomes = workers.outcomes(40, lambda: workers.blind.update(blind))
     assert [outcomes[scan].result for scan in range(40)] == [0] * 40
