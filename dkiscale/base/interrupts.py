@@ -48,7 +48,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def interrupt_on(*numbers: int) -> None:
-    """For a process of our own: each of these signals stops the work, as Ctrl-C does."""
+    """From now on, each of these signals stops the work, as Ctrl-C does."""
     report = sys.unraisablehook
 
     def on_dropped(dropped: Any) -> None:
@@ -69,8 +69,10 @@ def safe_ctrl_c() -> Iterator[None]:
     if not usual or threading.current_thread() is not threading.main_thread():
         yield
         return
+    report = sys.unraisablehook
     try:
-        signal.signal(signal.SIGINT, _interrupt)
+        interrupt_on(signal.SIGINT)
         yield
     finally:
+        sys.unraisablehook = report
         signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -8,7 +8,7 @@ import pytest
 from tests.support import files
 
 START = """
-import operator, os, signal, threading, time
+import operator, os, signal, sys, threading, time
 from functools import partial
 from dkiscale.base.interrupts import interrupt_on
 
@@ -24,6 +24,10 @@ class Unlucky:
 def take_the_lock():
     with threading.Condition(Unlucky()):
         pass
+
+class Litter:
+    def __del__(self):
+        ctrl_c()
 
 def stops(work):
     try:
@@ -41,10 +45,6 @@ assert not lock.locked()
 """
 
 IN_A_FINALISER = """
-class Litter:
-    def __del__(self):
-        ctrl_c()
-
 interrupt_on(signal.SIGINT)
 assert stops(Litter)
 """
@@ -62,11 +62,13 @@ IN_A_COMPUTATION = """
 import dask, dask.callbacks
 from dkiscale.dataset.compute import compute
 
-def work():
-    with dask.callbacks.Callback(pretask=lambda *_: take_the_lock()):  # In the main thread.
+def work(mishap):
+    with dask.callbacks.Callback(pretask=lambda *_: mishap()):  # In the main thread.
         compute(dask.delayed(time.sleep)(1), label="Sleeping")
 
-assert stops(work)
+assert stops(partial(work, take_the_lock))
+assert stops(partial(work, lambda: bool(Litter())))
+assert sys.unraisablehook is sys.__unraisablehook__
 assert not lock.locked()
 assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 """
