@@ -123,10 +123,30 @@ def test_another_cohort_with_the_same_names_spares_the_exports(bids, tmp_path):
     assert "1 up to date" in verb("export", study / "out", "--to=mrtrix", "--out", there).stdout
     before = times_of(there)
     for command in (["export", other, "--to=mrtrix"], ["maps", other, "--maps=fa"]):
-        assert "exports of a cohort" in verb(*command, "--out", there, expect=2).stderr
+        assert "in another folder" in verb(*command, "--out", there, expect=2).stderr
     assert times_of(there) == before
+    # Leave to replace maps is none to replace tensors.
+    verb("maps", other, "--maps=fa", "--out", there, "--overwrite")
+    verb("export", other, "--to=mrtrix", "--out", there, expect=2)
     verb("export", other, "--to=mrtrix", "--out", there, "--overwrite")
     assert "1 up to date" in verb("export", other, "--to=mrtrix", "--out", there).stdout
+
+
+def test_another_study_in_the_same_folders_spares_the_exports(tmp_path):
+    bids, out, there = cohorts.make_dataset(tmp_path / "in", 2), tmp_path / "out", tmp_path / "dt"
+    command = ["export", out, "--to=mrtrix", "--out", there]
+    run(bids, out)
+    verb(*command)
+    before = times_of(there)
+    shutil.rmtree(out)
+    for number in (1, 2):
+        cohorts.add_scan(bids, f"sub-0{number}", seed=10 + number)
+    run(bids, out)
+    exclude(out, "sub-02\tall\tmoved")
+    assert "made from other images" in verb(*command, expect=2).stderr
+    assert times_of(there) == before
+    verb(*command, "--overwrite")
+    assert len(list(there.glob("sub-02/dwi/*.nii.gz"))) == 2
 
 
 def test_peaks_and_pages_need_no_source(bids, out, tmp_path):

@@ -19,7 +19,7 @@ from dkiscale.cohort.covariates import covariate_files, describe_scans, with_who
 from dkiscale.cohort.ledger.pooling import finished_among
 from dkiscale.cohort.ledger.status import State, Survey, is_cohort
 from dkiscale.cohort.run.job import Bench, Job, Task
-from dkiscale.cohort.verbs.leftovers import INDEX, claim_for, clear_leftovers, refuse_other_scans
+from dkiscale.cohort.verbs.leftovers import INDEX, clear_leftovers, origin_of, refuse_other_exports
 from dkiscale.cohort.verbs.running import Tally, do_jobs, in_shard, job_for, require_tensors
 from dkiscale.dataset.variables import require
 from dkiscale.io.files.location import Location, each
@@ -41,7 +41,7 @@ Images = tuple[xr.Dataset, dict[str, str]]
 
 @dataclass(frozen=True)
 class Export(Task):
-    """A job's scan is its store, the start of its files' names, and its fit's checksum."""
+    """A job's scan is its store, the start of its files' names, and its sidecar's marks."""
 
     label = "Exporting"
 
@@ -62,7 +62,7 @@ class Export(Task):
         return dict(json.loads(to_json(self.options.chosen())))
 
     def run(self, job: Job, bench: Bench) -> int:
-        store, prefix, mark = job.scan
+        store, prefix, marks = job.scan
         folder, lead = self.out / names.folder_of(job.stem), prefix + self.sidecar
         result, endings = self.images(
             accepting(open_store(store.remembering(bench.memo)), self.accept)
@@ -70,7 +70,7 @@ class Export(Task):
         files = {variable: prefix + ending for variable, ending in endings.items()}
         with save(folder, [*files.values(), lead], True, scratch=bench.scratch) as saving:
             saving.write(result, files)
-            fields = {"Sources": [store.name], "Fit": mark, "Parameters": self.parameters()}
+            fields = {"Sources": [store.name], **marks, "Parameters": self.parameters()}
             (saving.stage / lead).write_text(to_json(fields, indent=2) + "\n")
             return sum((saving.stage / name).stat().st_size for name in files.values())
 
@@ -136,11 +136,12 @@ def _prefix(state: State) -> str:
     return names.output_key(state.entry.stem, "", state.record.files)
 
 
-def _job(task: Export, state: State) -> Job | None:
+def _job(task: Export, cohort: Location, state: State) -> Job | None:
     """None if its images are there, whole, and of this fit."""
     assert state.record is not None
-    sidecar, marks = task.out / (_prefix(state) + task.sidecar), state.record.stores()
-    job = job_for(task, state, (state.store, _prefix(state).rpartition("/")[2], marks[0].checksum))
+    sidecar, stores = task.out / (_prefix(state) + task.sidecar), state.record.stores()
+    marks = {"Fit": stores[0].checksum, "Origin": origin_of(state.record, cohort, task.out)}
+    job = job_for(task, state, (state.store, _prefix(state).rpartition("/")[2], marks))
     listed = {} if task.overwrite else hidden_receipt(sidecar.parent, sidecar.name).read()
     try:
         fields = json.loads(sidecar.read_bytes()) if listed else {}
@@ -152,7 +153,7 @@ def _job(task: Export, state: State) -> Job | None:
         cause = f"its images were made with other options: {parameters}."
         remedy = "Choose another --out, or replace them with --overwrite."
         raise InputError("options-differ", sidecar, cause, remedy)
-    return None if whole and fit in {seen.checksum for seen in marks} else job
+    return None if whole and fit in {seen.checksum for seen in stores} else job
 
 
 def _write_index(cohort: Location, out: Location, states: list[State]) -> None:
@@ -175,15 +176,14 @@ def export_scans(cohort: Location, task: Export, running: Options) -> Tally:
     if apart and is_cohort(out):
         raise InputError("foreign-output", out, "holds another cohort.", "Choose another --out.")
     if apart:
-        refuse_other_scans(out, every)
+        refuse_other_exports(cohort, out, every, task.overwrite)
     mine = in_shard(states, running)
-    jobs = [job for job in each(lambda state: _job(task, state), mine, out) if job]
+    jobs = [job for job in each(lambda state: _job(task, cohort, state), mine, out) if job]
     with made_if_needed(out):
         if apart:
-            claim_for(cohort, out, task.overwrite)
             _write_index(cohort, out, states)
         tally = do_jobs(jobs, len(mine), running, cohort, out)
     if apart:
         uncounted = [state for state in every if state.record is None]
-        clear_leftovers(out, [*mine, *in_shard(uncounted, running)])
+        clear_leftovers(cohort, out, [*mine, *in_shard(uncounted, running)])
     return tally.checked(out)
