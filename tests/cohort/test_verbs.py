@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 
 import numpy as np
@@ -108,6 +109,10 @@ def test_a_folder_of_exports_holds_only_scans_that_count(bids, out, tmp_path):
 
     exclude(out, "sub-01\t7\tspike", "sub-03\tall\tmoved")
     assert "1 scan written, 1 up to date" in verb(*command).stdout
+    exclude(out, "sub-01\tall\tmoved", "sub-03\tall\tmoved")
+    verb(*command)
+    assert not list(there.glob("sub-01/dwi/*"))  # Its map was of the fit before last.
+    exclude(out, "sub-01\t7\tspike", "sub-03\tall\tmoved")
     run(bids, tmp_path / "other", "--participant-label", "01")
     refused = verb("export", tmp_path / "other", *command[2:], expect=2)
     assert "holds an export of sub-02" in refused.stderr
@@ -142,8 +147,9 @@ def test_another_study_in_the_same_folders_spares_the_exports(tmp_path):
     for number in (1, 2):
         cohorts.add_scan(bids, f"sub-0{number}", seed=10 + number)
     run(bids, out)
-    exclude(out, "sub-02\tall\tmoved")
     assert "made from other images" in verb(*command, expect=2).stderr
+    exclude(out, "sub-02\tall\tmoved")
+    assert re.search("sub-01.* sub-02", verb(*command, expect=2).stderr)
     assert times_of(there) == before
     verb(*command, "--overwrite")
     assert len(list(there.glob("sub-02/dwi/*.nii.gz"))) == 2

@@ -99,6 +99,9 @@ class Record:
         now = (seen for name, seen in self.files.items() if name.endswith(names.STORE))
         return [*self.earlier_stores, *now]
 
+    def has_fit(self, checksum: str) -> bool:
+        return any(seen.checksum == checksum for seen in self.stores())
+
     def is_whole(self, present: Mapping[str, Status]) -> bool:
         return all(n in present and present[n].size == s.size for n, s in self.files.items())
 

@@ -39,7 +39,7 @@ class State:
     status: str
     reason: str = ""
     failure: Finding | None = None
-    record: Record | None = None  # if done; to spare memory, it lists few of its files
+    record: Record | None = None  # if done; to spare memory, it lists few files and inputs
     store: Location | None = None  # if done, and it has one
     touched: bool = False  # whether its outputs have been copied or rewritten since
     fate: str = ""  # if it has left the source
@@ -271,7 +271,7 @@ def _orphaned(state: State, reached: Collection[str]) -> State:
 def _is_made_from(record: Record, origin: Record) -> bool:
     used = record.inputs[MADE_FROM].seen
     if used.checksum:
-        return any(seen.checksum == used.checksum for seen in origin.stores())
+        return origin.has_fit(used.checksum)
     # The first release took no checksum, and a copy has another time.
     same_size = [seen for seen in origin.stores() if seen.size == used.size]
     return any(s.version == used.version or origin.version == record.version for s in same_size)

@@ -17,6 +17,7 @@ from dkiscale.checks.axes import require_sound_axes
 from dkiscale.cohort import names
 from dkiscale.cohort.covariates import covariate_files, describe_scans, with_whole_numbers
 from dkiscale.cohort.ledger.pooling import finished_among
+from dkiscale.cohort.ledger.records import read_record
 from dkiscale.cohort.ledger.status import State, Survey, is_cohort
 from dkiscale.cohort.run.job import Bench, Job, Task
 from dkiscale.cohort.verbs.leftovers import INDEX, clear_leftovers, origin_of, refuse_other_exports
@@ -136,24 +137,30 @@ def _prefix(state: State) -> str:
     return names.output_key(state.entry.stem, "", state.record.files)
 
 
-def _job(task: Export, cohort: Location, state: State) -> Job | None:
-    """None if its images are there, whole, and of this fit."""
+def _is_there(task: Export, state: State) -> bool:
+    """Whether its images are there, whole, and of this fit."""
     assert state.record is not None
-    sidecar, stores = task.out / (_prefix(state) + task.sidecar), state.record.stores()
-    marks = {"Fit": stores[0].checksum, "Origin": origin_of(state.record, cohort, task.out)}
-    job = job_for(task, state, (state.store, _prefix(state).rpartition("/")[2], marks))
+    sidecar = task.out / (_prefix(state) + task.sidecar)
     listed = {} if task.overwrite else hidden_receipt(sidecar.parent, sidecar.name).read()
     try:
         fields = json.loads(sidecar.read_bytes()) if listed else {}
         parameters, fit, present = fields["Parameters"], fields["Fit"], sidecar.parent.children()
         whole = all(present[name].size == seen.size for name, seen in listed.items())
     except (FileNotFoundError, ValueError, LookupError, TypeError):
-        return job
+        return False
     if parameters != task.parameters():
         cause = f"its images were made with other options: {parameters}."
         remedy = "Choose another --out, or replace them with --overwrite."
         raise InputError("options-differ", sidecar, cause, remedy)
-    return None if whole and fit in {seen.checksum for seen in stores} else job
+    return whole and state.record.has_fit(fit)
+
+
+def _job(task: Export, cohort: Location, state: State) -> Job | None:
+    if state.record is None or _is_there(task, state):
+        return None
+    origin = origin_of(read_record(cohort, state.entry.stem) or state.record, cohort, task.out)
+    marks = {"Fit": state.record.stores()[0].checksum, "Origin": origin}
+    return job_for(task, state, (state.store, _prefix(state).rpartition("/")[2], marks))
 
 
 def _write_index(cohort: Location, out: Location, states: list[State]) -> None:

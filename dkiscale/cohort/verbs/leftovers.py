@@ -25,7 +25,7 @@ def origin_of(record: Record, cohort: Location, out: Location) -> str:
     """What a refit of this scan shares with it, and another study's scan of that name does not.
 
     That is its images and its cohort's place. On a disk the place is relative, so that both
-    folders may move.
+    folders may move. The record must be whole, which a `State`'s is not.
     """
     cohort = cohort.resolve()
     place = link_to(cohort, out.resolve()) if out.local else str(cohort)
@@ -48,11 +48,11 @@ def _leftovers(cohort: Location, out: Location, state: State) -> Iterator[_Lefto
         ours = None
         try:
             fields = json.loads((folder / lead).read_bytes())
-            if record := state.record or read_record(cohort, stem):
-                same_fit = fields["Fit"] in {seen.checksum for seen in record.stores()}
-                if same_fit and state.record:
-                    continue
-                ours = same_fit or fields["Origin"] == origin_of(record, cohort, out)
+            if state.record and state.record.has_fit(fields["Fit"]):
+                continue
+            if record := read_record(cohort, stem):
+                origin = origin_of(record, cohort, out)
+                ours = record.has_fit(fields["Fit"]) or fields["Origin"] == origin
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             pass  # The user has edited it, and saving guards such a file.
         listed = hidden_receipt(folder, lead).read()
