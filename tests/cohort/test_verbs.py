@@ -112,7 +112,6 @@ def test_a_folder_of_exports_holds_only_scans_that_count(bids, out, tmp_path):
     exclude(out, "sub-01\tall\tmoved", "sub-03\tall\tmoved")
     verb(*command)
     assert not list(there.glob("sub-01/dwi/*"))  # Its map was of the fit before last.
-    exclude(out, "sub-01\t7\tspike", "sub-03\tall\tmoved")
     run(bids, tmp_path / "other", "--participant-label", "01")
     refused = verb("export", tmp_path / "other", *command[2:], expect=2)
     assert "holds an export of sub-02" in refused.stderr

@@ -20,7 +20,7 @@ from dkiscale.cohort.ledger.pooling import finished_among
 from dkiscale.cohort.ledger.records import read_record
 from dkiscale.cohort.ledger.status import State, Survey, is_cohort
 from dkiscale.cohort.run.job import Bench, Job, Task
-from dkiscale.cohort.verbs.leftovers import INDEX, clear_leftovers, origin_of, refuse_other_exports
+from dkiscale.cohort.verbs.leftovers import INDEX, clear_leftovers, origin_of, survey_exports
 from dkiscale.cohort.verbs.running import Tally, do_jobs, in_shard, job_for, require_tensors
 from dkiscale.dataset.variables import require
 from dkiscale.io.files.location import Location, each
@@ -156,7 +156,8 @@ def _is_there(task: Export, state: State) -> bool:
 
 
 def _job(task: Export, cohort: Location, state: State) -> Job | None:
-    if state.record is None or _is_there(task, state):
+    assert state.record is not None
+    if _is_there(task, state):
         return None
     origin = origin_of(read_record(cohort, state.entry.stem) or state.record, cohort, task.out)
     marks = {"Fit": state.record.stores()[0].checksum, "Origin": origin}
@@ -182,15 +183,14 @@ def export_scans(cohort: Location, task: Export, running: Options) -> Tally:
     apart = out.resolve() != cohort.resolve()
     if apart and is_cohort(out):
         raise InputError("foreign-output", out, "holds another cohort.", "Choose another --out.")
-    if apart:
-        refuse_other_exports(cohort, out, every, task.overwrite)
+    left = survey_exports(cohort, out, every, task.overwrite) if apart else set()
     mine = in_shard(states, running)
     jobs = [job for job in each(lambda state: _job(task, cohort, state), mine, out) if job]
     with made_if_needed(out):
         if apart:
             _write_index(cohort, out, states)
         tally = do_jobs(jobs, len(mine), running, cohort, out)
-    if apart:
-        uncounted = [state for state in every if state.record is None]
-        clear_leftovers(cohort, out, [*mine, *in_shard(uncounted, running)])
+    if left:
+        uncounted = in_shard([state for state in every if state.record is None], running)
+        clear_leftovers(cohort, out, [s for s in (*mine, *uncounted) if s.entry.stem in left])
     return tally.checked(out)

@@ -13,7 +13,7 @@ from dkiscale.cohort.ledger.records import Record, images_among, read_record
 from dkiscale.cohort.ledger.status import EXCLUDED, SKIPPED, State
 from dkiscale.cohort.sidecars import link_to
 from dkiscale.io.files.checksum import Seen, is_unchanged
-from dkiscale.io.files.location import Location, each
+from dkiscale.io.files.location import Location, Status, each
 from dkiscale.io.tables import read_table
 from dkiscale.pipeline.receipts import hidden_receipt
 
@@ -37,6 +37,7 @@ class _Leftover(NamedTuple):
 
     sidecar: Location
     files: dict[str, Seen]
+    present: dict[str, Status]  # in its folder
     ours: bool | None  # None if the cohort has no fit of the scan to tell by
 
 
@@ -57,7 +58,7 @@ def _leftovers(cohort: Location, out: Location, state: State) -> Iterator[_Lefto
             pass  # The user has edited it, and saving guards such a file.
         listed = hidden_receipt(folder, lead).read()
         if files := {name: seen for name, seen in listed.items() if name in present}:
-            yield _Leftover(folder / lead, files, ours)
+            yield _Leftover(folder / lead, files, present, ours)
 
 
 def _indexed(out: Location) -> list[str]:
@@ -68,34 +69,38 @@ def _indexed(out: Location) -> list[str]:
     return [row.cells["prefix"].rpartition("/")[2].rpartition("_model-")[0] for row in rows]
 
 
-def refuse_other_exports(
+def survey_exports(
     cohort: Location, out: Location, states: Sequence[State], overwrite: bool
-) -> None:
-    """Another study's scans would drop out of the index, or pass for earlier fits of ours."""
+) -> set[str]:
+    """The stems of the scans that have leftovers in `out`. Refuses another study's exports.
+
+    Those would drop out of the index, or pass for earlier fits of ours.
+    """
     known = {state.entry.stem for state in states}
     if others := [stem for stem in _indexed(out) if stem not in known]:
         cause = f"holds an export of {some_of(others)}, which this cohort does not have."
         raise InputError("foreign-output", out, cause, "Choose another --out.")
-    if overwrite or not out.exists():
-        return
+    if not out.exists():
+        return set()
     found = each(lambda s: [old.ours for old in _leftovers(cohort, out, s)], states, out)
-    if others := [s.entry.name for s, ours in zip(states, found, strict=True) if False in ours]:
+    left = [(state.entry, ours) for state, ours in zip(states, found, strict=True) if ours]
+    if not overwrite and (others := [entry.name for entry, ours in left if False in ours]):
         cause = (
             f"holds exports of {some_of(others)} that were made from other images, "
             "or from a cohort in another folder."
         )
         remedy = "Choose another --out, delete those files, or replace them with --overwrite."
         raise InputError("foreign-output", out, cause, remedy)
+    return {entry.stem for entry, _ in left}
 
 
 def _clear(cohort: Location, out: Location, state: State) -> set[str]:
     """Says what was found. A file that has been edited is the user's, and stays."""
     found = set()
-    for sidecar, files, ours in _leftovers(cohort, out, state):
+    for sidecar, files, present, ours in _leftovers(cohort, out, state):
         folder = sidecar.parent
         # Of a scan that is only unfinished, these may be all that is left.
         unwanted = ours and state.status in (EXCLUDED, SKIPPED)
-        present = folder.children() if unwanted else {}
         if unwanted and all(is_unchanged(folder / n, present[n], s) for n, s in files.items()):
             for name in sorted(files, key=lambda name: name == sidecar.name):
                 (folder / name).unlink()
